@@ -1,0 +1,1 @@
+"""The Faust agents, and the app that the topology makes of them."""

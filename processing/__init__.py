@@ -1,0 +1,1 @@
+"""The science, on arrays. Nothing here knows how data travels."""

@@ -1,0 +1,3 @@
+"""The software version that every product records."""
+
+__version__ = "0.1.0"

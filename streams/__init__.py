@@ -1,0 +1,1 @@
+"""What travels: packets, payloads, messages, the topology and the product store."""

@@ -1,0 +1,52 @@
+"""Herschel's packet envelope: the data field header, on-board time and the CRC."""
+
+import binascii
+import struct
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streams.packets import HEADER_BYTES, PacketBatch, Segment, primary_header
+
+MAX_BYTES = 1024
+CRC_BYTES = 2
+_FIELD_HEADER = struct.Struct(">BBBxIH")
+DATA_START = HEADER_BYTES + _FIELD_HEADER.size
+MAX_DATA_BYTES = MAX_BYTES - DATA_START - CRC_BYTES
+TICKS_PER_SECOND = 65536
+
+HOUSEKEEPING = (3, 25)
+EVENT = (5, 1)
+SCIENCE = (21, 1)
+
+
+def crc16(data: bytes | memoryview) -> int:
+    """Polynomial 0x1021, initial value 0xFFFF. A packet that ends in its own CRC gives 0."""
+    return binascii.crc_hqx(data, 0xFFFF)
+
+
+def build_packet(
+    apid: int, counter: int, service: tuple[int, int], time: float, data: bytes, segment: Segment = Segment.WHOLE
+) -> bytes:
+    """Wrap `data`, padded to an even length. `time` is in seconds since 1958-01-01."""
+    data += b"\0" * (len(data) % 2)
+    if len(data) > MAX_DATA_BYTES:
+        raise ValueError(f"a Herschel packet holds {MAX_DATA_BYTES} bytes of data, not {len(data)}")
+    body = _FIELD_HEADER.pack(0, *service, *divmod(round(time * TICKS_PER_SECOND), TICKS_PER_SECOND)) + data
+    packet = primary_header(apid, counter, len(body) + CRC_BYTES, segment) + body
+    return packet + crc16(packet).to_bytes(CRC_BYTES)
+
+
+def intact(batch: PacketBatch) -> NDArray[np.bool_]:
+    """Which packets are long enough for the envelope, and pass their CRC."""
+    passed = np.fromiter((crc16(packet) == 0 for packet in batch), bool, len(batch))
+    return passed & (batch.lengths >= DATA_START + CRC_BYTES)
+
+
+def packet_times(batch: PacketBatch) -> NDArray[np.float64]:
+    """On-board time in seconds since 1958-01-01, without the "not synchronised" bit."""
+    return ((batch.word(10) & 0x7FFF) << 16 | batch.word(12)) + batch.word(14) / TICKS_PER_SECOND
+
+
+def unsynchronised(batch: PacketBatch) -> NDArray[np.bool_]:
+    return batch.word(10) >= 0x8000

@@ -1,0 +1,17 @@
+"""Errors that a user can act on. Each message is one line that names the cause."""
+
+
+class StreamError(Exception):
+    """The base of every error that is shown without a traceback."""
+
+
+class InputError(StreamError):
+    """A file, address or setting that cannot be used."""
+
+
+class BadData(StreamError):
+    """Telemetry or a message that no retry will mend. It is dead-lettered."""
+
+
+class Unavailable(StreamError):
+    """The broker or the store stayed away for longer than we were asked to wait."""

@@ -1,0 +1,128 @@
+"""Load and validate `topology.yaml`. A mistake is reported with its key and line."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
+
+from streams.errors import InputError
+from streams.text import read_text
+
+DEFAULT_PATH = Path(__file__).with_name("topology.yaml")
+PIPELINE = ("decompress", "level0", "calibrate", "assemble", "level1", "level2", "level25")
+RECORDERS = ("quality", "dead-letter")
+
+Key = tuple[str, ...]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")]
+Seconds = Annotated[float, Field(gt=0, strict=True)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Topic(_Section):
+    partitions: int = Field(ge=1, le=4096, strict=True)
+    retention_hours: float = Field(24, gt=0, allow_inf_nan=False)
+    replicas: int | None = Field(None, ge=1)
+
+
+class Agent(_Section):
+    input: str
+    output: str | None = None
+
+
+class Timeouts(_Section):
+    segment_group: Seconds
+    block: Seconds
+    observation: Seconds
+    retry: Seconds
+    stall: Seconds
+
+
+class Topology(_Section):
+    format: Literal[1]
+    name: Name
+    topics: dict[Name, Topic]
+    agents: dict[str, Agent]
+    timeouts: Timeouts
+    parameters: dict[str, dict[str, Any]] = {}
+
+    _path: Path = PrivateAttr(DEFAULT_PATH)
+    _lines: dict[Key, int] = PrivateAttr(default_factory=dict)
+
+    def mistake(self, key: Key, problem: str) -> InputError:
+        return _mistake(self._path, self._lines, key, problem)
+
+    def kafka_name(self, topic: str) -> str:
+        return f"{self.name}.{topic}"
+
+    def input_of(self, agent: str) -> str:
+        return self.agents[agent].input
+
+
+def load_topology(path: Path | None = None) -> Topology:
+    path = path or DEFAULT_PATH
+    text = read_text(path)
+    lines: dict[Key, int] = {}
+    try:
+        _note_lines(path, yaml.compose(text, yaml.SafeLoader), (), lines)
+        document = yaml.safe_load(text)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}") from None
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path}, line 1: a topology is a mapping with topics, agents and timeouts")
+    if document.get("parameters", {}) is None:
+        del document["parameters"]
+    try:
+        topology = Topology.model_validate(document)
+    except ValidationError as invalid:
+        first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        problem = "unknown key" if first["type"] == "extra_forbidden" else first["msg"].lower()
+        raise _mistake(path, lines, tuple(map(str, first["loc"])), problem) from None
+    topology._path, topology._lines = path, lines
+    _check_wiring(topology)
+    return topology
+
+
+def _note_lines(path: Path, node: yaml.Node | None, key: Key, lines: dict[Key, int]) -> None:
+    if isinstance(node, yaml.MappingNode) and len(key) < 3:
+        for name, value in node.value:
+            child, twice = (*key, str(name.value)), (*key, str(name.value)) in lines
+            lines[child] = name.start_mark.line + 1
+            if twice:
+                raise _mistake(path, lines, child, "given twice")
+            _note_lines(path, value, child, lines)
+
+
+def _mistake(path: Path, lines: dict[Key, int], key: Key, problem: str) -> InputError:
+    line = next((lines[key[:depth]] for depth in range(len(key), 0, -1) if key[:depth] in lines), 1)
+    return InputError(f"{path}, line {line}: {'.'.join(key)}: {problem}")
+
+
+def _check_wiring(topology: Topology) -> None:
+    known, agents = PIPELINE + RECORDERS, topology.agents
+    readers: dict[str, str] = {}
+    for name, agent in agents.items():
+        if name not in known:
+            raise topology.mistake(("agents", name), f"unknown agent; the agents are {', '.join(known)}")
+        for side, topic in (("input", agent.input), ("output", agent.output)):
+            if topic is not None and topic not in topology.topics:
+                raise topology.mistake(("agents", name, side), f"there is no topic {topic!r} under topics")
+        if (agent.output is None) == (name in PIPELINE):
+            raise topology.mistake(("agents", name, "output"), "is needed" if name in PIPELINE else "must be absent")
+        if readers.setdefault(agent.input, name) != name:
+            raise topology.mistake(("agents", name, "input"), f"{readers[agent.input]} reads that topic already")
+    if missing := [name for name in known if name not in agents]:
+        raise topology.mistake(("agents",), f"lacks {missing[0]}; use --agents to run only some")
+    for before, after in pairwise(PIPELINE):
+        if agents[before].output != agents[after].input:
+            problem = f"must be {agents[before].output!r}, the output of {before}"
+            raise topology.mistake(("agents", after, "input"), problem)
+    if agents[PIPELINE[-1]].output in readers:
+        raise topology.mistake(("agents", PIPELINE[-1], "output"), "must be a topic that no agent reads")
