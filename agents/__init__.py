@@ -1,1 +1,1 @@
-"""The Faust agents, and the app that the topology makes of them."""
+"""The agents, one to a file. `work` joins the store to the science, and `runtime` runs them on Faust."""

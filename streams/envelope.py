@@ -18,6 +18,7 @@ TICKS_PER_SECOND = 65536
 HOUSEKEEPING = (3, 25)
 EVENT = (5, 1)
 SCIENCE = (21, 1)
+FULL_LIKENESS = 4
 
 
 def crc16(data: bytes | memoryview) -> int:
@@ -50,3 +51,21 @@ def packet_times(batch: PacketBatch) -> NDArray[np.float64]:
 
 def unsynchronised(batch: PacketBatch) -> NDArray[np.bool_]:
     return batch.word(10) >= 0x8000
+
+
+def likeness(batch: PacketBatch) -> NDArray[np.int64]:
+    """How many marks of the envelope each packet bears, up to `FULL_LIKENESS`, whatever its CRC."""
+    marks = np.zeros(len(batch), np.int64)
+    sized = (batch.lengths >= DATA_START + CRC_BYTES) & (batch.lengths <= MAX_BYTES) & (batch.lengths % 2 == 0)
+    fitting = batch.select(sized)
+    (version, service), (subtype, spare) = divmod(fitting.word(6), 256), divmod(fitting.word(8), 256)
+    services, subtypes = (HOUSEKEEPING[0], EVENT[0], SCIENCE[0]), (HOUSEKEEPING[1], 1, 2, 3, 4)
+    marks[sized] = np.sum([version == 0, np.isin(service, services), np.isin(subtype, subtypes), spare == 0], axis=0)
+    return marks
+
+
+def time_spans(times: NDArray[np.float64], gap: float = 64.0) -> list[tuple[float, float]]:
+    """The first and last of each run of times that no longer gap interrupts."""
+    ordered = np.sort(times)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > gap) + 1)
+    return [(float(run[0]), float(run[-1])) for run in runs if len(run)]

@@ -15,3 +15,7 @@ class BadData(StreamError):
 
 class Unavailable(StreamError):
     """The broker or the store stayed away for longer than we were asked to wait."""
+
+
+class WrongCall(InputError):
+    """An argument that a command does not take. It exits with status 2."""

@@ -107,9 +107,11 @@ class FrameArchive:
             groups[int(apid), int(number)].append(name)
         return groups
 
-    def add_fragment(self, apid: int, number: int, packets: Iterable[bytes]) -> None:
+    def add_fragment(self, apid: int, number: int, packets: Iterable[bytes]) -> str:
         data = b"".join(packets)
-        self._store.write(f"{self._root}/fragments/{apid}_{number}_{digest(data)}.packets", data)
+        name = f"{apid}_{number}_{digest(data)}.packets"
+        self._store.write(f"{self._root}/fragments/{name}", data)
+        return name
 
     def read_fragments(self, names: Iterable[str]) -> Iterator[bytes]:
         for name in names:

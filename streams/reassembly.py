@@ -11,6 +11,7 @@ from streams.payload import MAX_FRAME_BYTES, FrameHeader
 
 _TAG = struct.Struct(">II")  # Obsid and frame number open every segment.
 _CONTENT_START = envelope.DATA_START + _TAG.size
+MIN_SEGMENT_PACKET = _CONTENT_START + envelope.CRC_BYTES
 SEGMENT_BYTES = envelope.MAX_DATA_BYTES - _TAG.size
 
 
@@ -23,7 +24,7 @@ def segment_frame(header: FrameHeader, frame: bytes) -> Iterator[tuple[Segment, 
 
 def segment_tag(packet: bytes) -> tuple[int, int]:
     """The obsid and the frame number of a science packet."""
-    if len(packet) < _CONTENT_START + envelope.CRC_BYTES or packet[7] != envelope.SCIENCE[0]:
+    if len(packet) < MIN_SEGMENT_PACKET or packet[7] != envelope.SCIENCE[0]:
         raise BadData("a packet on a science APID is not a TM(21,x) segment")
     return _TAG.unpack_from(packet, envelope.DATA_START)
 
@@ -39,21 +40,23 @@ class SegmentGroup:
     packets: dict[int, bytes] = field(default_factory=dict)
     _first: int | None = None
     _last: int | None = None
-    _bytes: int = 0
+    size: int = 0
 
-    def add(self, packet: bytes) -> None:
+    def add(self, packet: bytes) -> bool:
+        """Returns whether its counter is new."""
         counter = (packet[2] & 0x3F) << 8 | packet[3]
         if counter in self.packets:
             self.packets[counter] = min(packet, self.packets[counter])  # The same choice in any order.
-            return
-        if self._bytes + len(packet) > MAX_FRAME_BYTES:
+            return False
+        if self.size + len(packet) > MAX_FRAME_BYTES:
             raise BadData(f"a segment group is over the limit of {MAX_FRAME_BYTES} bytes")
-        self._bytes += len(packet)
+        self.size += len(packet)
         self.packets[counter] = packet
         if packet[2] >> 6 & Segment.FIRST:
             self._first = counter
         if packet[2] >> 6 & Segment.LAST:
             self._last = counter
+        return True
 
     def _counters(self) -> list[int]:
         if self._first is None or self._last is None:

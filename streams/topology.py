@@ -49,6 +49,7 @@ class Topology(_Section):
     agents: dict[str, Agent]
     timeouts: Timeouts
     parameters: dict[str, dict[str, Any]] = {}
+    calibration_versions: dict[str, int] = {}
 
     _path: Path = PrivateAttr(DEFAULT_PATH)
     _lines: dict[Key, int] = PrivateAttr(default_factory=dict)
@@ -77,8 +78,7 @@ def load_topology(path: Path | None = None) -> Topology:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path}, line 1: a topology is a mapping with topics, agents and timeouts")
-    if document.get("parameters", {}) is None:
-        del document["parameters"]
+    document = {key: value for key, value in document.items() if value is not None}
     try:
         topology = Topology.model_validate(document)
     except ValidationError as invalid:

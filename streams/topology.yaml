@@ -38,3 +38,6 @@ timeouts:
 
 # Step parameters, by Herschel task or function name. For example: doWbsDark: {kind: average}
 parameters: {}
+
+# Versions of archive calibration files, where not the newest. For example: Responsivity: 5
+calibration_versions: {}

@@ -1,0 +1,107 @@
+"""The assemble agent: decides that an observation is complete, or has been waited for long enough."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from agents.context import Context
+from agents.stage import Outbox, Stage
+from agents.work import waiting
+from agents.work.announcements import Announcement, read_announcement
+from agents.work.plans import adopt, chains_of, draw_plan, missing_frames, newest_plan
+from agents.work.report import Report
+from agents.work.telling import tell_flags
+from streams.frame_archive import FrameArchive
+from streams.messages import Activity, BlockCalibrated, Origin, RevisionReady
+
+MAX_OPEN_OBSERVATIONS = 1024  # Herschel's busiest days had under 200.
+_POLL_SECONDS = 1.0
+
+
+@dataclass
+class _Watch:
+    """`holdings` sums up what the store has, and `since` is when that last changed."""
+
+    origin: Origin
+    since: float
+    holdings: object = None
+    due: float = 0.0
+    drawn: float = 0.0
+
+
+class Assemble(Stage[BlockCalibrated | Activity]):
+    """Judges by the store and not by messages, so any worker may watch any observation."""
+
+    accepts = (BlockCalibrated, Activity)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._store = context.store
+        self._watches: dict[int, _Watch] = {}
+
+    def handle(self, bodies: Sequence[BlockCalibrated | Activity], out: Outbox) -> None:
+        self._watch(bodies[0].obsid, out)
+        while len(self._watches) > MAX_OPEN_OBSERVATIONS:
+            self._examine(next(iter(self._watches)), out, final=True)
+
+    def resume(self, out: Outbox) -> None:
+        for obsid in waiting.open_observations(self._store):
+            self._watches.setdefault(obsid, _Watch(out.origin, time.monotonic()))
+
+    def tick(self, out: Outbox, final: bool) -> None:
+        # In order of obsid, so that the observation which combines a group comes after the others.
+        while due := [obsid for obsid, watch in self._watches.items() if final or watch.due <= time.monotonic()]:
+            for obsid in sorted(due):
+                self._examine(obsid, out, final)
+            if not final:
+                break
+        self.context.metrics.open_observations.set(len(self._watches))
+
+    def _watch(self, obsid: int, out: Outbox) -> None:
+        waiting.mark_open(self._store, obsid)
+        watch = self._watches.setdefault(obsid, _Watch(out.origin, time.monotonic()))
+        watch.origin, watch.due = out.origin, watch.drawn
+
+    def _examine(self, obsid: int, out: Outbox, final: bool) -> None:
+        watch, timeouts, parameters = self._watches[obsid], self.context.topology.timeouts, self.context.topology.parameters
+        announcement = read_announcement(self._store, obsid)
+        arrived, calibrated, holdings = self._survey(obsid, announcement)
+        now = time.monotonic()
+        if holdings != watch.holdings:
+            watch.holdings, watch.since = holdings, now
+        watch.due = now + _POLL_SECONDS
+        quiet = now - watch.since if self.context.live else 0.0
+        final = final or quiet > timeouts.observation
+        if not (final or (arrived and (calibrated or quiet > timeouts.block))):
+            return
+        plan = draw_plan(self.context, obsid, announcement, parameters)
+        if not plan.settled and not final:
+            watch.due = watch.drawn = time.monotonic() + max(_POLL_SECONDS / 4, 10 * (time.monotonic() - now))
+            return
+        if plan.settled:
+            waiting.mark_settled(self._store, obsid)
+        else:
+            waiting.mark_unsettled(self._store, obsid, plan.span)
+            plan = draw_plan(self.context, obsid, announcement, parameters)  # What came before the mark was set.
+        out.origin, plan = watch.origin, adopt(self._store, plan)
+        tell_flags(Report(plan.quality), obsid, plan.span[1], out)
+        out.send(RevisionReady(obsid, plan.revision))
+        owner = max(announcement.obs.parameters.get("group") or [obsid]) if announcement else obsid
+        if owner > obsid and read_announcement(self._store, owner):
+            self._watch(owner, out)
+        out.flush()
+        waiting.mark_closed(self._store, obsid)
+        del self._watches[obsid]
+
+    def _survey(self, obsid: int, announcement: Announcement | None) -> tuple[bool, bool, object]:
+        """Whether all that is announced has arrived, whether it is calibrated, and a summary of what is there."""
+        if announcement is None or announcement.recipe is None:
+            archive = FrameArchive(self._store, obsid)
+            return False, False, [len(archive.index(apid).numbers) for apid in archive.apids()]
+        chains = chains_of(self.context, announcement, self.context.topology.parameters)
+        visited = [chain.visited() for chain in chains]
+        still_open = set(waiting.open_observations(self._store)) if announcement.obs.partners else set()
+        partners = [other not in still_open and bool(newest_plan(self._store, other)) for other in announcement.obs.partners]
+        arrived = announcement.frames is not None and all(partners) and not any(missing_frames(c)[0] for c in chains)
+        calibrated = all(seen >= chain.index.blocks.keys() for chain, seen in zip(chains, visited, strict=True))
+        return arrived, calibrated, (announcement.frames, [len(c.index.numbers) for c in chains], visited, partners)

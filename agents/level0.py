@@ -1,0 +1,94 @@
+"""The level 0 agent: limit checks as housekeeping arrives, and level 0 of each block as it closes."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+
+from agents.context import Context
+from agents.stage import Outbox, Stage
+from agents.work.announcements import read_announcement
+from agents.work.blocks import BlockRecord, ChainBlocks
+from agents.work.housekeeping import LimitWatch, housekeeping_apids
+from agents.work.telling import tell_flags
+from agents.work.waiting import unsettled_during
+from streams.messages import Activity, BlockChecked, FramesStored, Origin, TelemetryStored
+
+MAX_WAITING_CHAINS = 1024
+Input = FramesStored | TelemetryStored | Activity
+
+
+class Level0(Stage[Input]):
+    """Blocks wait here for their frames and their telemetry. Should that list be lost, level 1 makes up for it."""
+
+    accepts = (FramesStored, TelemetryStored, Activity)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._limits = LimitWatch(context)
+        self._waiting: dict[tuple[int, int], dict[int, tuple[float, Origin]]] = {}
+        self._news = False
+        self._polled = 0.0
+
+    def handle(self, bodies: Sequence[Input], out: Outbox) -> None:
+        touched: set[int] = set()
+        for body in bodies:
+            if isinstance(body, TelemetryStored):
+                if body.apid in housekeeping_apids():
+                    self._limits.check_span(body.apid, body.start, body.end, out)
+                touched |= unsettled_during(self.context.store, body.start, body.end)
+                continue
+            touched.add(body.obsid)
+            if isinstance(body, FramesStored):
+                blocks = self._waiting.setdefault((body.obsid, body.apid), {})
+                blocks.update(dict.fromkeys(body.blocks, (time.monotonic(), out.origin)))
+        for obsid in sorted(touched):
+            out.send(Activity(obsid))
+        while len(self._waiting) > MAX_WAITING_CHAINS:
+            del self._waiting[next(iter(self._waiting))]
+        self._news = True
+
+    def tick(self, out: Outbox, final: bool) -> None:
+        # Another worker may have stored the telemetry, so look now and then even without news.
+        if final or self._news or time.monotonic() - self._polled > 0.5:
+            self._news = False
+            for obsid, apid in list(self._waiting):
+                self._release(obsid, apid, out, final)
+            self._polled = time.monotonic()
+
+    def _release(self, obsid: int, apid: int, out: Outbox, final: bool) -> None:
+        waiting, timeouts = self._waiting.pop((obsid, apid)), self.context.topology.timeouts
+
+        def overdue(block: int, timeout: float) -> bool:
+            return final or (self.context.live and time.monotonic() - waiting[block][0] > timeout)
+
+        announcement = read_announcement(self.context.store, obsid)
+        if announcement is None:
+            waiting = {block: waiting[block] for block in waiting if not overdue(block, timeouts.observation)}
+        elif announcement.recipe is None or apid not in announcement.instrument.chains:
+            return
+        else:
+            chain = ChainBlocks(self.context, announcement, apid, self.context.topology.parameters)
+            late = {block for block in waiting if overdue(block, timeouts.block)}
+            closed = [b for b in sorted(waiting.keys() & chain.index.blocks.keys()) if b in late or chain.closed(b)]
+            waiting = {block: since for block, since in waiting.items() if block in chain.index.blocks}
+            for block, (name, record) in zip(closed, self.context.in_parallel(partial(_check, chain, late), closed), strict=True):
+                if name is None:
+                    break
+                out.origin = waiting.pop(block)[1]
+                if record:
+                    tell_flags(record.report, obsid, record.start, out)
+                out.send(BlockChecked(obsid, apid, chain.name, block, name))
+        if waiting:
+            self._waiting[obsid, apid] = waiting
+
+
+def _check(chain: ChainBlocks, late: set[int], block: int) -> tuple[str | None, BlockRecord | None]:
+    """The block's digest, unless it must wait, and its level 0 record, unless it is calibrated already."""
+    inputs = chain.inputs(block)
+    if block not in late and not all(window.bracketed for window in inputs.windows.values()):
+        return None, None
+    if chain.record(block, inputs.digest):
+        return inputs.digest, None
+    data, record = chain.check(inputs)
+    chain.hand_over(block, inputs.digest, data, record)
+    return inputs.digest, record

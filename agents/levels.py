@@ -1,0 +1,55 @@
+"""The agents of levels 1, 2 and 2.5. Each takes a revision one level on, and the last publishes it."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from agents.stage import Outbox, Stage
+from agents.work.plans import read_plan
+from agents.work.publishing import publish
+from agents.work.report import Report
+from agents.work.revisions import Revision
+from agents.work.telling import tell_failures, tell_flags
+from streams.manifest import read_manifest
+from streams.messages import Published, RevisionReady
+
+
+class _Level(Stage[RevisionReady]):
+    accepts = (RevisionReady,)
+    batch_size = 1
+    levels: ClassVar[tuple[str, ...]]
+
+    def handle(self, bodies: Sequence[RevisionReady], out: Outbox) -> None:
+        for body in bodies:
+            revision = self.revision(body, out)
+            for level in self.levels:
+                revision.state(level, retry=True)
+            out.send(body)
+
+    def revision(self, body: RevisionReady, out: Outbox) -> Revision:
+        plan = read_plan(self.context.store, body.obsid, body.revision)
+
+        def noted(report: Report) -> None:
+            tell_flags(report, body.obsid, plan.span[1], out)
+            tell_failures(report, "level1", body, out)
+            out.flush()  # Once the level is stored, nothing would say these again.
+
+        return Revision(self.context, plan, out.beat, noted)
+
+
+class Level1(_Level):
+    levels = ("0.5", "1")
+
+
+class Level2(_Level):
+    levels = ("2",)
+
+
+class Level25(_Level):
+    def handle(self, bodies: Sequence[RevisionReady], out: Outbox) -> None:
+        for body in bodies:
+            earlier = read_manifest(self.context.store, body.obsid, body.revision)
+            if new := earlier is None or earlier.failed:
+                revision = self.revision(body, out)
+                manifest = publish(revision, revision.state("2.5", retry=True))
+                self.context.metrics.observations.labels(manifest.instrument, str(manifest.complete).lower()).inc()
+            out.send(Published(body.obsid, body.revision, new))

@@ -1,0 +1,1 @@
+"""Runs the agents on Faust, over in-process channels or Apache Kafka."""

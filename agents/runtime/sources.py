@@ -1,0 +1,26 @@
+"""Turn what a framer finds into records for the pipeline."""
+
+import time
+from collections.abc import Iterator
+
+from agents import flags
+from streams.framing import Skipped
+from streams.messages import AnyBody, Origin, dead_letters
+from streams.packets import PacketBatch
+from streams.records import Record, message_record, packet_records
+from streams.topology import Topology
+
+
+def skipped_bodies(source: str, skipped: Skipped) -> list[AnyBody]:
+    kind = flags.TRUNCATED_PACKET if skipped.truncated else flags.JUNK_SKIPPED
+    reason = f"{source}: {skipped.reason}"
+    return [flags.announce(kind(reason)), *dead_letters("source", f"{kind.name}: {reason}", skipped.data)]
+
+
+def source_records(topology: Topology, source: str, item: PacketBatch | Skipped, replayed: bool) -> Iterator[Record]:
+    """`source` names the file or connection in messages."""
+    if isinstance(item, PacketBatch):
+        yield from packet_records(topology, item, replayed)
+    else:
+        for body in skipped_bodies(source, item):
+            yield message_record(topology, "source", body, Origin(time.time(), replayed))

@@ -1,0 +1,43 @@
+"""What an agent is to the runtime: plain blocking code that takes messages and sends others."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from agents.context import Context
+from streams.messages import AnyBody, Origin
+
+B = TypeVar("B")
+
+
+class Outbox(Protocol):
+    origin: Origin
+    """That of the oldest message in hand. What is sent carries it on."""
+
+    def send(self, body: AnyBody) -> None:
+        """To the agent's output, or to `quality` or `dead-letter` by its type. Waits while that is full."""
+
+    def flush(self) -> None:
+        """Wait until all that was sent is durable."""
+
+    def beat(self) -> None:
+        """Tell the health check that long work is making progress."""
+
+
+class Stage(Generic[B]):
+    """Its methods run one at a time, on a thread of its own. Each may be repeated after a crash."""
+
+    accepts: ClassVar[tuple[type, ...]]
+    batch_size: ClassVar[int] = 256
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    def handle(self, bodies: Sequence[B], out: Outbox) -> None:
+        """Messages of one key, in order. When this returns, their offsets may be committed."""
+        raise NotImplementedError
+
+    def tick(self, out: Outbox, final: bool) -> None:
+        """Called several times a second. With `final`, the input has ended: wait for nothing more."""
+
+    def resume(self, out: Outbox) -> None:
+        """Called at the start and after each rebalance, when other partitions may have become ours."""

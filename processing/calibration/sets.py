@@ -1,0 +1,178 @@
+"""Find the calibration file that holds at a time, read it once, and note that it was used.
+
+A table is `<name>.ecsv`, or `<name>@<anything>.ecsv` where there are several. Its metadata may
+hold `valid_from` and `valid_until` in UTC.
+"""
+
+import hashlib
+import math
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from astropy.table import Table
+from astropy.utils import iers
+
+from processing.errors import CalibrationError
+from processing.timescales import tai_seconds, utc_text
+
+iers.conf.auto_download = False
+
+NOMINAL_FOLDER = Path(__file__).with_name("nominal")
+MID_MISSION = 1.685e9  # May 2011: the time of a calibration that is asked for without one.
+_SUFFIXES = (".ecsv", ".fits", ".fits.gz")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class CalibrationFile:
+    path: Path
+    sha256: str
+    nominal: bool
+
+    @property
+    def table_name(self) -> str | None:
+        name = self.path.name.lower()
+        return name.removesuffix(".ecsv").split("@")[0] if name.endswith(".ecsv") else None
+
+
+def _scan(folder: Path, nominal: bool) -> list[CalibrationFile]:
+    paths = (path for path in sorted(folder.rglob("*")) if path.name.lower().endswith(_SUFFIXES))
+    try:
+        return [
+            CalibrationFile(path, hashlib.sha256(path.read_bytes()).hexdigest(), nominal)
+            for path in paths
+            if not path.name.startswith(".")
+        ]
+    except OSError as error:
+        raise CalibrationError(f"cannot read {error.filename}: {error.strerror}") from None
+
+
+class CalibrationSet:
+    """`overlay` is a folder of files that replace nominal ones. `pins` fixes versions by product name."""
+
+    def __init__(self, overlay: str | PathLike[str] | None = None, pins: Mapping[str, int] | None = None) -> None:
+        self.overlay = None if overlay is None else Path(overlay)
+        self.pins = dict(pins or {})
+        self.files = _scan(NOMINAL_FOLDER, nominal=True)
+        self._loaded: dict[tuple[CalibrationFile, Callable[[Path], Any]], Any] = {}
+        self._lock = threading.RLock()
+        if self.overlay:
+            self._lay_over(self.overlay)
+        for name in self.pins:
+            if not any(name.lower() in file.path.name.lower() for file in self.files if not file.nominal):
+                raise CalibrationError(f"{name} is pinned, but the calibration folder has no such file")
+        content = [(file.path.name, file.sha256) for file in self.files], sorted(self.pins.items())
+        self.digest = hashlib.sha256(repr(content).encode()).hexdigest()[:20]
+
+    def _lay_over(self, folder: Path) -> None:
+        if not folder.is_dir():
+            raise CalibrationError(f"the calibration folder {folder} does not exist")
+        laid = _scan(folder, nominal=False)
+        if not laid:
+            raise CalibrationError(f"{folder} holds no calibration file (*.ecsv, *.fits or *.fits.gz)")
+        nominal = {file.table_name: file for file in self.files}
+        for file in laid:
+            if file.table_name and file.table_name not in nominal:
+                raise CalibrationError(f"{file.path} is no table that a step reads; see {NOMINAL_FOLDER}")
+            if file.table_name:
+                like = self.load(nominal[file.table_name], _read_table)
+                _conform(file.path, self.load(file, _read_table), like)
+        self.files += laid
+
+    def load(self, file: CalibrationFile, reader: Callable[[Path], T]) -> T:
+        with self._lock:
+            if (file, reader) not in self._loaded:
+                self._loaded[file, reader] = reader(file.path)
+            return cast(T, self._loaded[file, reader])
+
+
+@cache
+def nominal_set() -> CalibrationSet:
+    return CalibrationSet()
+
+
+class Calibration:
+    """A set at one time. Each instrument extends it with methods that name its quantities."""
+
+    def __init__(self, source: CalibrationSet | None = None, time: float = MID_MISSION) -> None:
+        self.source = source or nominal_set()
+        self.time = time
+        self.used: set[CalibrationFile] = set()
+        self._tables: dict[str, Table] = {}
+
+    def table(self, name: str) -> Table:
+        """Of the tables that are valid, the overlay's that begins last. It is shared: do not change it."""
+        if name not in self._tables:
+            valid = []
+            for file in (file for file in self.source.files if file.table_name == name):
+                start, end = self.source.load(file, _read_table).meta["validity"]
+                if start <= self.time < end:
+                    valid.append((not file.nominal, start, file.path.name, file))
+            if not valid:
+                raise CalibrationError(f"no calibration table {name} is valid at {utc_text(self.time)}")
+            self._tables[name] = self.load(max(valid, key=lambda entry: entry[:3])[-1], _read_table)
+        return self._tables[name]
+
+    def rows(self, name: str, **keys: object) -> dict[str, Any]:
+        """The columns of a table as arrays, for the rows whose columns equal `keys`."""
+        columns = {key: np.asarray(column) for key, column in self.table(name).columns.items()}
+        chosen = np.ones(len(self.table(name)), bool)
+        for key, value in keys.items():
+            chosen &= columns[key] == value
+        if not chosen.any():
+            wanted = ", ".join(f"{key} {value}" for key, value in keys.items())
+            raise CalibrationError(f"{self.table(name).meta['file']} has no row for {wanted}")
+        return {key: column[chosen] for key, column in columns.items()}
+
+    def row(self, name: str, **keys: object) -> dict[str, Any]:
+        """The one row of a table whose columns equal `keys`."""
+        rows = self.rows(name, **keys)
+        if (count := len(next(iter(rows.values())))) > 1:
+            raise CalibrationError(f"{self.table(name).meta['file']} has {count} rows for {keys}, not one")
+        return {key: column[0].tolist() for key, column in rows.items()}
+
+    def laid_over(self, pattern: str) -> list[CalibrationFile]:
+        """The overlay's files whose names match a shell pattern, in any letter case."""
+        laid = (file for file in self.source.files if not file.nominal)
+        return [file for file in laid if fnmatchcase(file.path.name.lower(), pattern.lower())]
+
+    def load(self, file: CalibrationFile, reader: Callable[[Path], T]) -> T:
+        """What `reader`, a module-level function, makes of a file. It runs once for the whole set."""
+        self.used.add(file)
+        return self.source.load(file, reader)
+
+
+def _read_table(path: Path) -> Table:
+    try:
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        table = Table.read(text.splitlines(), format="ascii.ecsv")
+        start, end = (table.meta.get(key) for key in ("valid_from", "valid_until"))
+        validity = tai_seconds(str(start)) if start else -math.inf, tai_seconds(str(end)) if end else math.inf
+    except Exception as error:  # astropy, YAML and the codecs have no common error.
+        raise CalibrationError(f"{path} is not an ECSV table: {' '.join(str(error).split())}") from None
+    table.meta.update(validity=validity, file=str(path))
+    return table
+
+
+def _conform(path: Path, table: Table, nominal: Table) -> None:
+    """Check an overlay's columns against the nominal table's, and convert them to its units."""
+    for name, expected in nominal.columns.items():
+        if name not in table.colnames:
+            raise CalibrationError(f"{path} has no column {name}; expected {', '.join(nominal.colnames)}")
+        column, numeric = table[name], expected.dtype.kind in "iuf"
+        if len(table) and numeric != (column.dtype.kind in "iuf"):
+            raise CalibrationError(f"{path}: column {name} must hold {'numbers' if numeric else 'text'}")
+        if numeric and (np.ma.is_masked(column) or np.isnan(column).any()):
+            raise CalibrationError(f"{path}: column {name} has a blank or NaN")
+        if column.unit != expected.unit:
+            if not (column.unit and expected.unit and column.unit.is_equivalent(expected.unit)):
+                raise CalibrationError(f"{path}: column {name} must have the unit {expected.unit or 'none'}")
+            table[name] = column.quantity.to(expected.unit)

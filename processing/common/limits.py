@@ -1,0 +1,47 @@
+"""The one checker of housekeeping against limits, for the instruments and for other missions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from processing.common.flags import CATALOGUE, Flag, FlagType
+from processing.common.inputs import Array, Samples
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The samples of one quantity with its limits, which may be infinite. On a limit is within it."""
+
+    name: str
+    values: Array
+    low: float | Array
+    high: float | Array
+    flag: FlagType
+    unit: str = ""
+
+    @property
+    def outside(self) -> Array:
+        """A value that is not a number is outside."""
+        return np.asarray(~((self.values >= self.low) & (self.values <= self.high)))
+
+    def report(self, index: int) -> Flag:
+        low, high = (np.broadcast_to(limit, self.values.shape)[index] for limit in (self.low, self.high))
+        value = f"{self.values[index]:.6g} {self.unit}".rstrip()
+        return self.flag(f"{self.name} is {value}, outside {low:.6g} to {high:.6g}")
+
+    def onsets(self) -> list[int]:
+        """The samples at which an excursion begins."""
+        outside = self.outside
+        return [int(index) for index in np.flatnonzero(outside & ~np.append(False, outside[:-1]))]
+
+
+def tabled_readings(limits: Samples, samples: Samples) -> list[Reading]:
+    """Readings for a table with the columns `parameter`, `low`, `high`, `unit` and `flag`."""
+    rows = zip(*(limits[key].tolist() for key in ("parameter", "low", "high", "flag", "unit")), strict=True)
+    return [Reading(name, samples[name], low, high, CATALOGUE[flag], unit) for name, low, high, flag, unit in rows]
+
+
+def first_excursions(readings: Iterable[Reading]) -> list[Flag]:
+    """One flag for each reading that leaves its limits."""
+    return [reading.report(onsets[0]) for reading in readings if (onsets := reading.onsets())]

@@ -1,0 +1,69 @@
+"""From attitude quaternions to directions on the sky.
+
+The telescope looks along the body's +X axis. The position angle is that of +Z, east of north,
+so that at an angle of zero +Y points east.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation, Slerp
+
+from processing.common.inputs import Array, Telemetry
+
+ARCSEC = np.pi / 180 / 3600
+MAX_ATTITUDE_GAP = 2.0  # Seconds, nominal: seven lost samples. Beyond it a slew could go unseen.
+
+
+def covered(sample_times: Array, times: Array, max_gap: float) -> Array:
+    """Which `times` lie between two samples that are at most `max_gap` apart."""
+    edges = np.concatenate([[-np.inf], sample_times, [np.inf]])
+    before, after = np.searchsorted(edges, times, "right") - 1, np.searchsorted(edges, times, "left")
+    return np.asarray(edges[after] - edges[before] <= max_gap)
+
+
+def attitude_at(telemetry: Telemetry, times: Array) -> tuple[Any, Array, Array]:
+    """The rotations from the body to ICRS, their errors in arcseconds, and which of them are known."""
+    samples = telemetry.get("ATTITUDE")
+    if samples is not None:
+        quaternions = np.column_stack([samples[f"ATT_Q{axis}"] for axis in "XYZW"])
+        sound = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 1e-3
+    if samples is None or sound.sum() < 2:
+        return Rotation.identity(len(times)), np.full(len(times), np.nan), np.zeros(len(times), bool)
+    known = samples["time"][sound]
+    rotations = Slerp(known, Rotation.from_quat(quaternions[sound]))(times.clip(known[0], known[-1]))
+    return rotations, np.interp(times, known, samples["ATT_ERROR"][sound]), covered(known, times, MAX_ATTITUDE_GAP)
+
+
+def aperture_rotation(y: ArrayLike, z: ArrayLike, roll: ArrayLike = 0.0) -> Any:
+    """The SIAM of an aperture `y` and `z` arcseconds from the boresight and turned by `roll` degrees.
+
+    `attitude * aperture_rotation(...)` takes the aperture's frame to ICRS.
+    """
+    angles = np.broadcast_arrays(np.multiply(y, ARCSEC), np.multiply(z, -ARCSEC), np.radians(roll))
+    return Rotation.from_euler("ZYX", np.stack(angles, axis=-1))
+
+
+def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> Array:
+    """Directions from degrees, with x, y and z on the last axis."""
+    lon, lat = np.broadcast_arrays(np.radians(ra), np.radians(dec))
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def ra_dec(vectors: Array) -> tuple[Array, Array]:
+    """Degrees from directions of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def east_north(ra: ArrayLike, dec: ArrayLike) -> tuple[Array, Array]:
+    """The unit vectors that span the sky at a position."""
+    return unit_vectors(np.add(ra, 90), np.zeros_like(dec)), unit_vectors(ra, np.add(dec, 90))
+
+
+def sky_coordinates(x_axes: Array, z_axes: Array) -> tuple[Array, Array, Array]:
+    """Right ascension, declination and position angle in degrees, from a frame's axes in ICRS."""
+    ra, dec = ra_dec(x_axes)
+    east, north = east_north(ra, dec)
+    return ra, dec, np.degrees(np.arctan2((z_axes * east).sum(-1), (z_axes * north).sum(-1))) % 360

@@ -1,0 +1,62 @@
+"""Products as steps make them: FITS extensions in the standard layouts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import ArrayLike
+
+Cards = Mapping[str, Any]
+"""Header values by keyword, each bare or with its comment in a tuple."""
+
+
+@dataclass(frozen=True)
+class Product:
+    """`kind` is `spectrum`, `image` or `cube` only for data in that standard layout.
+
+    `chain` defaults to that of the step. `variant` marks a product that comes with the primary one.
+    """
+
+    kind: str
+    hdus: Sequence[Any]
+    chain: str | None = None
+    sideband: str | None = None
+    variant: str | None = None
+    cards: Cards = field(default_factory=dict)
+
+
+def table_hdu(name: str, columns: Mapping[str, tuple[ArrayLike, str | None]], cards: Cards | None = None) -> Any:
+    """A binary table from columns given as (values, unit). A column may have further axes."""
+    arrays = {key: np.asarray(values) for key, (values, _) in columns.items()}
+    rows = np.empty(len(next(iter(arrays.values()))), [(k, a.dtype, a.shape[1:]) for k, a in arrays.items()])
+    for key, array in arrays.items():
+        rows[key] = array
+    hdu = fits.BinTableHDU(rows, name=name)
+    for key, (_, unit) in columns.items():
+        hdu.columns[key].unit = unit
+    hdu.header.update(cards or {})
+    return hdu
+
+
+def spectrum_hdu(
+    frequency: ArrayLike, flux: ArrayLike, error: ArrayLike, flag: ArrayLike, unit: str, cards: Cards | None = None
+) -> Any:
+    """The table of a `spectrum`. `frequency` is in GHz, ascending."""
+    columns: dict[str, tuple[ArrayLike, str | None]] = {
+        "frequency": (np.asarray(frequency, np.float64), "GHz"),
+        "flux": (np.asarray(flux, np.float64), unit),
+        "error": (np.asarray(error, np.float64), unit),
+        "flag": (np.asarray(flag, np.int32), None),
+    }
+    return table_hdu("SPECTRUM", columns, cards)
+
+
+def image_hdus(planes: Mapping[str, tuple[ArrayLike, str | None]], wcs: Cards) -> list[Any]:
+    """The extensions of an `image` or a `cube` from (values, unit), each with the same WCS cards."""
+    hdus = []
+    for name, (values, unit) in planes.items():
+        hdus.append(hdu := fits.ImageHDU(np.asarray(values), name=name))
+        hdu.header.update({**wcs, "BUNIT": unit} if unit else wcs)
+    return hdus

@@ -1,0 +1,55 @@
+"""Write a product as FITS, stamped with what made it."""
+
+import io
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from processing.common.inputs import Observation
+from processing.common.products import Product, table_hdu
+from processing.timescales import utc_text
+from processing.version import __version__
+
+FORMAT = 1
+Records = Sequence[Mapping[str, Any]]
+
+
+def product_bytes(product: Product, obs: Observation, cards: Mapping[str, Any], steps: Records, files: Records) -> bytes:
+    """The same product gives the same bytes: nothing in them depends on when it is written."""
+    primary = fits.PrimaryHDU()
+    primary.header.update(
+        {
+            "TELESCOP": "Herschel",
+            "OBS_ID": obs.obsid,
+            "OBS_MODE": obs.mode,
+            "DATE-OBS": (utc_text(obs.start_time), "UTC, from on-board time"),
+            "RA_NOM": (obs.ra, "[deg] target, ICRS"),
+            "DEC_NOM": (obs.dec, "[deg] target, ICRS"),
+            "SIMULATE": (obs.simulated, "made from simulated packets"),
+            "NOMINAL": (any(file["nominal"] for file in files), "nominal calibration was used"),
+            "CREATOR": f"herschel-stream {__version__}",
+            "FORMATV": (FORMAT, "version of this product's layout"),
+            "KIND": product.kind,
+            **({"SIDEBAND": product.sideband} if product.sideband else {}),
+            **({"VARIANT": product.variant} if product.variant else {}),
+            **cards,
+            **product.cards,
+        }
+    )
+    records = [
+        _record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")),
+        _record_table("CALIBRATION", files, ("file", "sha256", "nominal")),
+    ]
+    buffer = io.BytesIO()
+    fits.HDUList([primary, *product.hdus, *records]).writeto(buffer)
+    return buffer.getvalue()
+
+
+def _record_table(name: str, records: Records, keys: Sequence[str]) -> Any:
+    def text(value: Any) -> bytes:
+        return (value if isinstance(value, str) else json.dumps(value)).encode("ascii", "backslashreplace")
+
+    return table_hdu(name, {key: (np.array([text(row[key]) for row in records], "S"), None) for key in keys})

@@ -1,0 +1,92 @@
+"""What a step is: a plain function, with a record of its Herschel task, its scope and its parameters.
+
+Its first argument is the data. Other positional arguments are filled by name: `cal`, `obs`, `chain`,
+`telemetry` (level 0), `partners` (level 2.5), or whatever an earlier step of the chain kept.
+Keyword-only arguments are its parameters, which a recipe, the topology and `--set` can change.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeVar, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
+
+from processing.common.flags import Flag
+from processing.common.products import Product
+from processing.errors import ParameterError
+
+Scope = Literal["block", "chain", "observation"]
+"""What the data is: one block; a chain's whole `Series`; or every chain's data, by chain.
+
+Once a step has reduced a series to one value, steps of the first two scopes get that value.
+"""
+
+F = TypeVar("F", bound=Callable[..., object])
+STEPS: list["Step"] = []
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a step returns when it has more than data. With `data` None, the data goes on unchanged.
+
+    `measures` are figures of quality. Those of blocks are averaged over the chain.
+    `keep` holds values for later steps and levels. A block step has neither that nor `products`
+    while its chain is still a series.
+    """
+
+    data: Any = None
+    flags: Iterable[Flag] = ()
+    products: Iterable[Product] = ()
+    measures: Mapping[str, float] = field(default_factory=dict)
+    keep: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Data that goes on as several branches of its chain, such as `WBS-H/USB` and `WBS-H/LSB`."""
+
+    branches: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Step:
+    task: str
+    scope: Scope
+    function: Callable[..., Any]
+
+    @property
+    def names(self) -> tuple[str, str]:
+        return self.task, self.function.__name__
+
+    @cached_property
+    def inputs(self) -> list[inspect.Parameter]:
+        arguments = list(inspect.signature(self.function).parameters.values())[1:]
+        return [argument for argument in arguments if argument.kind is not argument.KEYWORD_ONLY]
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        arguments = inspect.signature(self.function).parameters.values()
+        return {argument.name: argument.default for argument in arguments if argument.kind is argument.KEYWORD_ONLY}
+
+    def checked(self, name: str, value: Any) -> Any:
+        """`value` as the type of the parameter `name`. Text is converted."""
+        if name != "enabled" and name not in self.defaults:
+            known = ", ".join([*self.defaults, "enabled"])
+            raise ParameterError(f"{self.task} has no parameter {name}; it has {known}")
+        kind = bool if name == "enabled" else get_type_hints(self.function, include_extras=True)[name]
+        try:
+            return TypeAdapter(kind).validate_python(value)
+        except ValidationError as error:
+            raise ParameterError(f"{self.task}.{name} cannot be {value!r}: {error.errors()[0]['msg']}") from None
+
+
+def step(task: str, scope: Scope = "block") -> Callable[[F], F]:
+    """Register a function under the name of its Herschel task. The function itself is not changed."""
+
+    def register(function: F) -> F:
+        STEPS.append(Step(task, scope, function))
+        return function
+
+    return register
