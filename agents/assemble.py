@@ -63,7 +63,11 @@ class Assemble(Stage[BlockCalibrated | Activity]):
         watch.origin, watch.due = out.origin, watch.drawn
 
     def _examine(self, obsid: int, out: Outbox, final: bool) -> None:
-        watch, timeouts, parameters = self._watches[obsid], self.context.topology.timeouts, self.context.topology.parameters
+        watch, timeouts, parameters = (
+            self._watches[obsid],
+            self.context.topology.timeouts,
+            self.context.topology.parameters,
+        )
         announcement = read_announcement(self._store, obsid)
         arrived, calibrated, holdings = self._survey(obsid, announcement)
         now = time.monotonic()
@@ -101,7 +105,9 @@ class Assemble(Stage[BlockCalibrated | Activity]):
         chains = chains_of(self.context, announcement, self.context.topology.parameters)
         visited = [chain.visited() for chain in chains]
         still_open = set(waiting.open_observations(self._store)) if announcement.obs.partners else set()
-        partners = [other not in still_open and bool(newest_plan(self._store, other)) for other in announcement.obs.partners]
+        partners = [
+            other not in still_open and bool(newest_plan(self._store, other)) for other in announcement.obs.partners
+        ]
         arrived = announcement.frames is not None and all(partners) and not any(missing_frames(c)[0] for c in chains)
         calibrated = all(seen >= chain.index.blocks.keys() for chain, seen in zip(chains, visited, strict=True))
-        return arrived, calibrated, (announcement.frames, [len(c.index.numbers) for c in chains], visited, partners)
+        return (arrived, calibrated, (announcement.frames, [len(c.index.numbers) for c in chains], visited, partners))

@@ -71,7 +71,9 @@ class Level0(Stage[Input]):
             late = {block for block in waiting if overdue(block, timeouts.block)}
             closed = [b for b in sorted(waiting.keys() & chain.index.blocks.keys()) if b in late or chain.closed(b)]
             waiting = {block: since for block, since in waiting.items() if block in chain.index.blocks}
-            for block, (name, record) in zip(closed, self.context.in_parallel(partial(_check, chain, late), closed), strict=True):
+            for block, (name, record) in zip(
+                closed, self.context.in_parallel(partial(_check, chain, late), closed), strict=True
+            ):
                 if name is None:
                     break
                 out.origin = waiting.pop(block)[1]

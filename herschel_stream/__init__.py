@@ -1,0 +1,22 @@
+"""Herschel's pipelines as a stream processor: `simulate`, `process`, `open` and `reprocess`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from processing.version import __version__
+
+if TYPE_CHECKING:
+    from herschel_stream.batch import process
+    from herschel_stream.reading import open
+    from herschel_stream.reprocessing import reprocess
+    from herschel_stream.simulator.simulate import simulate
+
+__all__ = ["__version__", "open", "process", "reprocess", "simulate"]
+_HOMES = {"open": "reading", "process": "batch", "reprocess": "reprocessing", "simulate": "simulator.simulate"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `--help` does not wait for astropy and Faust."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -41,12 +41,13 @@ def build_packet(
 def intact(batch: PacketBatch) -> NDArray[np.bool_]:
     """Which packets are long enough for the envelope, and pass their CRC."""
     passed = np.fromiter((crc16(packet) == 0 for packet in batch), bool, len(batch))
-    return passed & (batch.lengths >= DATA_START + CRC_BYTES)
+    return np.asarray(passed & (batch.lengths >= DATA_START + CRC_BYTES))
 
 
 def packet_times(batch: PacketBatch) -> NDArray[np.float64]:
     """On-board time in seconds since 1958-01-01, without the "not synchronised" bit."""
-    return ((batch.word(10) & 0x7FFF) << 16 | batch.word(12)) + batch.word(14) / TICKS_PER_SECOND
+    seconds = (batch.word(10) & 0x7FFF) << 16 | batch.word(12)
+    return np.asarray(seconds + batch.word(14) / TICKS_PER_SECOND)
 
 
 def unsynchronised(batch: PacketBatch) -> NDArray[np.bool_]:

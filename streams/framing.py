@@ -72,7 +72,7 @@ def _take_familiar(data: Bytes, at: int, prefix: int, lengths: Integers, counter
         if following == 0 and data[after + 2] == 0:  # Zero fill, where APID 0 is in use.
             break
         lengths[identity], counters[identity] = length, counter
-        at = head + length
+        at = int(head + length)
         count += 1
         edges[count] = at
     return edges[: count + 1]

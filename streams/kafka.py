@@ -40,7 +40,9 @@ class Broker:
         for server in address.split(","):
             if not (match := re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", server)) or int(match[1]) > 65535:
                 raise InputError("a broker's address is HOST:PORT, such as 127.0.0.1:9092, with no credentials")
-        given = {key.removeprefix(_PREFIX): value for key, value in environment.items() if key.startswith(_PREFIX) and value}
+        given = {
+            key.removeprefix(_PREFIX): value for key, value in environment.items() if key.startswith(_PREFIX) and value
+        }
         tls, password = None, given.get("PASSWORD")
         try:
             if "CA_FILE" in given or "CERT_FILE" in given or given.get("TLS", "0").lower() not in ("0", "false", "no"):

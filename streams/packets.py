@@ -129,7 +129,7 @@ def _walk(data: Bytes) -> Integers:
     edges = np.zeros(len(data) // 7 + 1, np.int64)
     count, at = 0, 0
     while at + HEADER_BYTES < len(data) and data[at] >> 5 == 0:
-        at += (np.int64(data[at + 4]) << 8 | np.int64(data[at + 5])) + 7
+        at += int(np.int64(data[at + 4]) << 8 | np.int64(data[at + 5])) + 7
         if at > len(data):
             break
         count += 1

@@ -19,7 +19,7 @@ def segment_frame(header: FrameHeader, frame: bytes) -> Iterator[tuple[Segment, 
     """The sequence flags and the data of each packet that carries a frame."""
     tag = _TAG.pack(header.obsid, header.number)
     for at in range(0, len(frame), SEGMENT_BYTES):
-        yield Segment((at == 0) | (at + SEGMENT_BYTES >= len(frame)) << 1), tag + frame[at : at + SEGMENT_BYTES]
+        yield (Segment((at == 0) | (at + SEGMENT_BYTES >= len(frame)) << 1), tag + frame[at : at + SEGMENT_BYTES])
 
 
 def segment_tag(packet: bytes) -> tuple[int, int]:

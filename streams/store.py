@@ -175,7 +175,7 @@ class Store:
             self._attempt(lambda: self._backend.write(path, data, False))
 
     def names(self, folder: str) -> list[str]:
-        listed = self._attempt(lambda: self._backend.names(folder), absent=list)
+        listed = self._attempt(lambda: self._backend.names(folder), absent=lambda: list[str]())
         return sorted(name for name in listed if not name.startswith("."))
 
     def exists(self, path: str) -> bool:

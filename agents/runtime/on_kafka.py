@@ -71,10 +71,11 @@ class KafkaPipeline(Pipeline):
         return await self._publisher.send(record)
 
     def lag(self, name: str) -> int:
-        consumer, behind = self._app.consumer, 0
+        consumer: Any = self._app.consumer
+        behind = 0
         with suppress(Exception):  # Between assignments, Faust and aiokafka raise errors of several kinds.
             for tp in (tp for tp in consumer.assignment() if self._readers[tp.topic] == name):
-                done = max(self._handled.get((tp.topic, tp.partition), 0), consumer._committed_offset.get(tp) or 0)  # type: ignore[attr-defined]
+                done = max(self._handled.get((tp.topic, tp.partition), 0), consumer._committed_offset.get(tp) or 0)
                 behind += max((consumer.highwater(tp) or 0) - done, 0)
         return max(behind, self.pumps[name].backlog)
 

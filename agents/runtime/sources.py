@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 
 from agents import flags
+from agents.context import Context
 from streams.framing import Skipped
 from streams.messages import AnyBody, Origin, dead_letters
 from streams.packets import PacketBatch
@@ -17,10 +18,16 @@ def skipped_bodies(source: str, skipped: Skipped) -> list[AnyBody]:
     return [flags.announce(kind(reason)), *dead_letters("source", f"{kind.name}: {reason}", skipped.data)]
 
 
-def source_records(topology: Topology, source: str, item: PacketBatch | Skipped, replayed: bool) -> Iterator[Record]:
-    """`source` names the file or connection in messages."""
+def source_records(
+    topology: Topology, source: str, item: PacketBatch | Skipped, replayed: bool, context: Context | None = None
+) -> Iterator[Record]:
+    """`source` names the file or connection in messages. `context` is told of what is skipped."""
     if isinstance(item, PacketBatch):
         yield from packet_records(topology, item, replayed)
-    else:
-        for body in skipped_bodies(source, item):
-            yield message_record(topology, "source", body, Origin(time.time(), replayed))
+        return
+    if context:
+        context.metrics.skipped_bytes.inc(len(item.data))
+    for body in skipped_bodies(source, item):
+        for watcher in context.watchers if context else ():
+            watcher(body)
+        yield message_record(topology, "source", body, Origin(time.time(), replayed))

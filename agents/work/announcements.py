@@ -50,7 +50,7 @@ def read_event(packet: bytes) -> Announcement:
             raise ValueError
     except (ValueError, AttributeError, TypeError):
         raise BadData("OBS_PARAMETERS is not a JSON object, or its group is not a list of obsids") from None
-    time, start, ra, dec = float(packet_times(batch)[0]), *(values[f"OBS_{k}"] for k in ("START_TIME", "RA", "DEC"))
+    time, start, ra, dec = (float(packet_times(batch)[0]), *(values[f"OBS_{k}"] for k in ("START_TIME", "RA", "DEC")))
     if not (abs(time - start) <= _MAX_SECONDS and abs(ra) <= 360 and abs(dec) <= 90):
         raise BadData("an event's start time or target is impossible")
     mode = re.sub(r"[^ -~]", "?", values["OBS_MODE"])

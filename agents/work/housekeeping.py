@@ -42,7 +42,9 @@ class LimitWatch:
             times, obsids = samples["time"], samples.get("OBSID", np.zeros(len(samples["time"]), int))
             for reading in readings:
                 for index in (index for index in reading.onsets() if times[index] >= start):
-                    out.send(flags.announce(reading.report(index), int(obsids[index]) or None, time=float(times[index])))
+                    out.send(
+                        flags.announce(reading.report(index), int(obsids[index]) or None, time=float(times[index]))
+                    )
                 self.show(reading.name, reading.values, reading.outside, float(times[-1]), out)
 
     def show(self, name: str, values: Array, outside: Array, time: float, out: Outbox) -> None:

@@ -42,7 +42,9 @@ class Plan(msgspec.Struct, frozen=True):
 
 def chains_of(context: Context, announcement: Announcement, overrides: Overrides) -> list[ChainBlocks]:
     present = FrameArchive(context.store, announcement.obs.obsid).apids()
-    apids = [apid for apid in announcement.instrument.chains if apid in present or (announcement.frames or {}).get(apid)]
+    apids = [
+        apid for apid in announcement.instrument.chains if apid in present or (announcement.frames or {}).get(apid)
+    ]
     return [ChainBlocks(context, announcement, apid, overrides) for apid in apids]
 
 

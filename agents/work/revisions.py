@@ -1,6 +1,6 @@
 """Carry a revision through the levels. Each level is stored when done, and is not done twice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -79,7 +79,11 @@ class Revision:
         return LevelState(tracks, merge(reports))
 
     def _run(
-        self, announcement: Announcement, level: str, before: LevelState, calls: list[tuple[Call, Callable[[str], bool]]]
+        self,
+        announcement: Announcement,
+        level: str,
+        before: LevelState,
+        calls: Sequence[tuple[Call, Callable[[str], bool]]],
     ) -> LevelState:
         given = {"partners": self._partners()} if level == LEVELS[-1] else {}
         runner = new_runner(self.context, announcement, **given)

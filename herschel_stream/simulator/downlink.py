@@ -111,7 +111,9 @@ def _orbit(times: Array) -> dict[str, ArrayLike]:
     return {f"ORB_{name}": column for name, column in zip(("X", "Y", "Z", "VX", "VY", "VZ"), columns, strict=True)}
 
 
-def _science(obs: SimulatedObservation, apid: int, frames: Iterable[SimulatedFrame], sent: dict[int, int]) -> Iterator[_Pending]:
+def _science(
+    obs: SimulatedObservation, apid: int, frames: Iterable[SimulatedFrame], sent: dict[int, int]
+) -> Iterator[_Pending]:
     block, first = None, 0
     for number, frame in enumerate(frames):
         if frame.block != block:

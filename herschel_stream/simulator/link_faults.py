@@ -32,11 +32,14 @@ def over_faulty_link(packets: Iterable[Sent], obs: SimulatedObservation, faults:
         packet = sent.packet
         if strikes and sent.kind == "science" and sent.time > due:
             middle = len(packet) // 2
-            packet, due = {
-                "dropped-packet": b"",
-                "bad-crc": packet[:middle] + bytes([packet[middle] ^ 0x10]) + packet[middle + 1 :],
-                "duplicate-packet": packet * 2,
-                "junk": packet + b"\xde\xad\xbe\xef\x55",
-            }[strikes.pop(0)], sent.time
+            packet, due = (
+                {
+                    "dropped-packet": b"",
+                    "bad-crc": packet[:middle] + bytes([packet[middle] ^ 0x10]) + packet[middle + 1 :],
+                    "duplicate-packet": packet * 2,
+                    "junk": packet + b"\xde\xad\xbe\xef\x55",
+                }[strikes.pop(0)],
+                sent.time,
+            )
         if sent.kind not in silent:
             yield packet

@@ -109,7 +109,9 @@ def write_packets(
 
 
 def truth_of(observations: Iterable[SimulatedObservation]) -> dict[str, Any]:
-    described = [{"obsid": obs.obsid, "mode": obs.mode, "lines": [], "sources": [], **obs.truth} for obs in observations]
+    described = [
+        {"obsid": obs.obsid, "mode": obs.mode, "lines": [], "sources": [], **obs.truth} for obs in observations
+    ]
     return {"format": 1, "observations": described}
 
 

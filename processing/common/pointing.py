@@ -33,7 +33,7 @@ def attitude_at(telemetry: Telemetry, times: Array) -> tuple[Any, Array, Array]:
         return Rotation.identity(len(times)), np.full(len(times), np.nan), np.zeros(len(times), bool)
     known = samples["time"][sound]
     rotations = Slerp(known, Rotation.from_quat(quaternions[sound]))(times.clip(known[0], known[-1]))
-    return rotations, np.interp(times, known, samples["ATT_ERROR"][sound]), covered(known, times, MAX_ATTITUDE_GAP)
+    return (rotations, np.interp(times, known, samples["ATT_ERROR"][sound]), covered(known, times, MAX_ATTITUDE_GAP))
 
 
 def aperture_rotation(y: ArrayLike, z: ArrayLike, roll: ArrayLike = 0.0) -> Any:

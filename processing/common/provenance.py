@@ -17,7 +17,9 @@ FORMAT = 1
 Records = Sequence[Mapping[str, Any]]
 
 
-def product_bytes(product: Product, obs: Observation, cards: Mapping[str, Any], steps: Records, files: Records) -> bytes:
+def product_bytes(
+    product: Product, obs: Observation, cards: Mapping[str, Any], steps: Records, files: Records
+) -> bytes:
     """The same product gives the same bytes: nothing in them depends on when it is written."""
     primary = fits.PrimaryHDU()
     primary.header.update(

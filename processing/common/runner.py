@@ -140,9 +140,9 @@ class Runner:
                     self.publish(product, call, chain)
                 measures = {key: float(value) for key, value in result.measures.items() if np.isfinite(value)}
                 self._notes[place, name or "", index] = Note(name, list(result.flags), measures)
-        except (NoResult, StepFailed, *self.fatal):
-            raise
         except Exception as error:
+            if isinstance(error, (NoResult, StepFailed, *self.fatal)):
+                raise
             cause = str(error) if isinstance(error, ProcessingError) else f"{type(error).__name__}: {error}"
             raise StepFailed(f"{call.step.task}: {' '.join(cause.split())}") from error
         return result

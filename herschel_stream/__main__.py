@@ -1,0 +1,3 @@
+from herschel_stream.cli import main
+
+main()

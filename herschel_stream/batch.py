@@ -1,0 +1,73 @@
+"""Run the whole topology on input that ends."""
+
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Mapping
+from typing import Any
+
+from agents.context import Context
+from agents.runtime.embedded import EmbeddedPipeline
+from agents.runtime.on_kafka import KafkaPipeline
+from agents.runtime.pipeline import Pipeline
+from agents.runtime.sources import source_records
+from herschel_stream import loops
+from herschel_stream.settings import Settings
+from herschel_stream.summary import Summary, Tally
+from streams.files import PacketFile, PathLike, ReadOptions, packet_files
+from streams.formats import Framing
+from streams.kafka import Broker
+from streams.records import Record
+
+METRICS_FILE = "_runs/metrics.prom"
+
+
+def process(
+    files: PathLike | Iterable[PathLike],
+    out: PathLike,
+    *,
+    broker: str | None = None,
+    calibration: PathLike | None = None,
+    topology: PathLike | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    pins: Mapping[str, int] | None = None,
+    framing: str = "auto",
+    prefix: int | None = None,
+    chunk_bytes: int = ReadOptions.chunk_bytes,
+) -> Summary:
+    """Take packet files to products in the store `out`, as the command does. `parameters` are by `STEP.PARAM`."""
+    sources = packet_files(files, ReadOptions(Framing(framing), prefix, chunk_bytes))
+    settings = Settings(out, broker, calibration, topology, parameters or {}, pins or {})
+    context = settings.context()
+    return loops.run(run_to_end(context, settings.kafka(), file_records(context, sources)))
+
+
+async def file_records(context: Context, files: Iterable[PacketFile]) -> AsyncIterator[list[Record]]:
+    async for records in loops.off_loop(
+        list(source_records(context.topology, file.name, item, True, context)) for file in files for item in file
+    ):
+        yield records
+
+
+async def run_to_end(
+    context: Context,
+    broker: Broker | None,
+    source: AsyncIterable[list[Record]],
+    started: Callable[[Pipeline], None] = lambda pipeline: None,
+) -> Summary:
+    """On Kafka the topics are this store's own, so that neither workers nor other runs take its messages."""
+    tally, name = Tally(context), f"{context.topology.name}.{context.store.initialise()}"
+    if broker:
+        context.topology = context.topology.model_copy(update={"name": name})
+    pipeline = KafkaPipeline(context, broker) if broker else EmbeddedPipeline(context)
+
+    async def feed() -> None:
+        async for records in source:
+            await pipeline.send_all(records)
+        await pipeline.settle()
+
+    try:
+        async with pipeline.running():
+            started(pipeline)
+            await pipeline.supervised(feed())
+        context.store.write(METRICS_FILE, context.metrics.text())
+        return tally.summary()
+    finally:
+        context.close()

@@ -1,0 +1,28 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+
+from processing.errors import ProcessingError
+from streams.errors import StreamError, WrongCall
+
+
+def main() -> None:
+    # The science has threads of its own, and a threaded BLAS may sum in another order from run to run.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _configure_logging()
+    from herschel_stream.cli.app import app
+
+    try:
+        app(prog_name="herschel-stream")
+    except (StreamError, ProcessingError) as error:
+        print(f"herschel-stream: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, WrongCall) else 1)
+
+
+def _configure_logging() -> None:
+    level = logging.getLevelNamesMapping().get(os.environ.get("HERSCHEL_STREAM_LOG", "").upper())
+    logging.basicConfig(level=level or logging.WARNING, format="%(asctime)s %(name)s: %(message)s")
+    for name in () if level else ("faust", "mode", "aiokafka", "asyncio"):  # An outage is told once, by us.
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -1,0 +1,27 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from herschel_stream.cli import pipeline_commands, simulate_commands
+from processing.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Raw spacecraft packets in; calibrated spectra, maps and cubes out."""
+
+
+for command in (simulate_commands.simulate, pipeline_commands.process, pipeline_commands.reprocess):
+    app.command()(command)

@@ -1,0 +1,54 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from streams.errors import WrongCall
+
+Files = Annotated[list[str], Argument(metavar="FILE...", help="Packet files or folders, or - for standard input.")]
+Store = Annotated[str, Argument(metavar="DIR", help="A product store.")]
+Out = Annotated[str, Option(metavar="DIR", help="The product store: a folder or an fsspec URL.")]
+Broker = Annotated[str, Option(metavar="HOST:PORT", help="An Apache Kafka broker.")]
+MaybeBroker = Annotated[str | None, Option(metavar="HOST:PORT", help="Go through this Apache Kafka broker.")]
+Calibration = Annotated[Path | None, Option(metavar="DIR", help="Calibration files to lay over the nominal set.")]
+Topology = Annotated[Path | None, Option(metavar="FILE", help="A topology in place of the default.")]
+Http = Annotated[str | None, Option(metavar="HOST:PORT", help="Serve the monitor, /metrics and /healthz here.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="STEP.PARAM=V", help="Change a step's parameter.")]
+Pin = Annotated[list[str] | None, Option(metavar="NAME=N", help="Use this version of an archive calibration file.")]
+Framing = Annotated[str, Option(metavar="KIND", help="auto, plain, sync, hex or edds.")]
+Prefix = Annotated[int | None, Option(min=0, max=65535, metavar="N", help="Bytes before each packet.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def pairs(option: str, given: list[str] | None) -> dict[str, Any]:
+    """`KEY=VALUE` options. A value in brackets is a YAML list, and `null` is none; the rest stays text."""
+    import yaml
+
+    values = {}
+    for text in given or ():
+        key, equals, value = text.partition("=")
+        if not (key and equals):
+            raise WrongCall(f"{option} takes KEY=VALUE, not {text!r}")
+        try:
+            values[key] = yaml.safe_load(value) if value[:1] in ("[", "{") or value == "null" else value
+        except yaml.YAMLError:
+            raise WrongCall(f"{option} cannot read the list {value!r}") from None
+    return values
+
+
+def pins(given: list[str] | None) -> dict[str, int]:
+    versions = {name: str(value).removeprefix("v") for name, value in pairs("--pin", given).items()}
+    if not all(value.isdigit() for value in versions.values()):
+        raise WrongCall("--pin takes NAME=NUMBER, such as Responsivity=5")
+    return {name: int(value) for name, value in versions.items()}
+
+
+def read_options(framing: str, prefix: int | None) -> Any:
+    from streams.files import ReadOptions
+    from streams.formats import Framing as Kind
+
+    if framing.lower() not in list(Kind):
+        raise WrongCall(f"--framing is one of {', '.join(Kind)}, not {framing!r}")
+    return ReadOptions(Kind(framing.lower()), prefix)

@@ -1,0 +1,54 @@
+"""The commands that make their own packets."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from herschel_stream.cli import options
+from streams.errors import WrongCall
+
+
+def simulate(
+    mode: Annotated[str | None, Argument(metavar="MODE", help="An observing mode.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The packet file to write.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="Draws the sources and the noise.")] = 0,
+    duration: Annotated[float | None, Option(metavar="S", help="Seconds of observing.")] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help="Write the injected sources as JSON.")] = None,
+    sky: Annotated[Path | None, Option(metavar="FITS", help="Observe this map or cube.")] = None,
+    calibration: options.Calibration = None,
+    fault: Annotated[list[str] | None, Option(metavar="NAME", help="Inject a fault.")] = None,
+    option: Annotated[list[str] | None, Option(metavar="KEY=V", help="Change a setting of the mode.")] = None,
+    listing: Annotated[bool, Option("--list", help="Print the modes, or a mode's faults and options.")] = False,
+) -> None:
+    """Write the packets of a simulated observation."""
+    from herschel_stream.cli.display import print_table, progress
+    from herschel_stream.simulator import simulate as simulator
+    from herschel_stream.simulator.link_faults import LINK_FAULTS
+    from herschel_stream.simulator.model import simulated_modes
+
+    if listing and mode is None:
+        print("\n".join(simulated_modes()))
+        return
+    if mode is None or not (listing or out):
+        raise WrongCall("simulate needs a MODE and --out FILE; --list shows the modes")
+    if listing or out is None:
+        chosen = simulator.find_mode(mode)
+        print_table(("Option", "Default"), [("--duration", chosen.duration), *chosen.options.items()])
+        print()
+        print_table(("Fault", "Effect"), {**chosen.faults, **LINK_FAULTS}.items())
+        return
+    written = [0]
+
+    def count(size: int) -> None:
+        written[0] += size
+
+    settings = {"seed": seed, "duration": duration, "sky": sky, "options": options.pairs("--option", option)}
+    with progress(lambda: f"{written[0] / 1e6:.1f} MB written"):
+        made = simulator.simulate(
+            mode, out, truth=truth, faults=fault or (), progress=count, calibration=calibration, **settings
+        )
+    names = [str(one["obsid"]) for one in made["observations"]]
+    which = f"observation {', '.join(names)}" if len(names) <= 4 else f"{len(names)} observations"
+    if out.is_file():
+        print(f"Wrote {written[0] / 1e6:.1f} MB of simulated packets to {out}: {mode}, {which}")

@@ -1,0 +1,70 @@
+"""Make a new revision of a stored observation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from agents.context import Context
+from agents.work.announcements import read_announcement
+from agents.work.plans import adopt, draw_plan, newest_plan
+from agents.work.publishing import publish
+from agents.work.revisions import Revision
+from herschel_stream.settings import Settings, with_parameters
+from processing.common.recipe import LEVELS, Recipe, check_overrides
+from processing.errors import ParameterError
+from streams.errors import InputError, WrongCall
+from streams.files import PathLike
+from streams.manifest import Manifest, list_observations
+
+
+def reprocess(
+    store: PathLike,
+    obsid: int,
+    *,
+    from_level: str | float = "0",
+    calibration: PathLike | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    pins: Mapping[str, int] | None = None,
+) -> Manifest:
+    """Start from the stored end of `from_level`: at 0, from the packets. `parameters` are by `STEP.PARAM`.
+
+    They add to those of the newest revision. If one belongs to an earlier level, the work starts there.
+    """
+    level = f"{from_level:g}" if isinstance(from_level, int | float) else from_level.removesuffix(".0")
+    if level not in LEVELS[:-1]:
+        raise WrongCall(f"the levels to start from are {', '.join(LEVELS[:-1])}, not {from_level}")
+    context = Settings(store, calibration=calibration, pins=pins or {}).context()
+    try:
+        return _reprocess(context, int(obsid), level, parameters or {})
+    finally:
+        context.close()
+
+
+def _reprocess(context: Context, obsid: int, level: str, changes: Mapping[str, Any]) -> Manifest:
+    store = context.store
+    if not store.exists("store.json"):
+        raise InputError(f"{store.location} is not a product store")
+    if (newest := newest_plan(store, obsid)) is None:
+        known = ", ".join(map(str, list_observations(store)[:10])) or "none"
+        raise InputError(f"{store.location} has no processed observation {obsid}; it has {known}")
+    announcement = read_announcement(store, obsid)
+    if announcement is None or announcement.recipe is None:
+        raise InputError(f"observation {obsid} has no event that names a known mode, so no recipe applies")
+    try:
+        check_overrides(with_parameters({}, changes), [announcement.recipe])
+    except ParameterError as error:
+        raise WrongCall(f"in {announcement.obs.mode}, {error}") from None
+    parameters = with_parameters(newest.parameters, changes)
+    level = min(level, _last_unchanged(announcement.recipe, newest.parameters, parameters), key=LEVELS.index)
+    plan = draw_plan(context, obsid, announcement, parameters)
+    if level != "0":  # The stored level was made from the packets of then.
+        plan = msgspec.structs.replace(newest, parameters=parameters, partners=plan.partners)
+    revision = Revision(context, adopt(store, msgspec.structs.replace(plan, base=(newest.revision, level))))
+    return publish(revision, revision.state(LEVELS[-1]))
+
+
+def _last_unchanged(recipe: Recipe, old: dict[str, dict[str, Any]], new: dict[str, dict[str, Any]]) -> str:
+    pairs = zip(recipe.changed(old).calls, recipe.changed(new).calls, strict=True)
+    first = min((LEVELS.index(a.level) for a, b in pairs if a != b), default=len(LEVELS))
+    return LEVELS[max(first - 1, 0)]

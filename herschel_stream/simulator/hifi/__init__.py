@@ -1,0 +1,1 @@
+"""HIFI from the sky to its frames."""

@@ -1,0 +1,1 @@
+"""PACS from the sky to its frames."""

@@ -1,0 +1,1 @@
+"""HIFI, the heterodyne instrument. `recipes.yaml` gives the order of its steps."""

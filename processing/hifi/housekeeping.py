@@ -1,0 +1,85 @@
+"""Level 0: the focal plane's housekeeping against its limits."""
+
+import numpy as np
+
+from processing.calibration.hifi import HifiCalibration
+from processing.common.flags import NO_HOUSEKEEPING, FlagType
+from processing.common.inputs import Array, Samples, Telemetry
+from processing.common.limits import Reading, first_excursions, tabled_readings
+from processing.common.steps import Result, step
+from processing.hifi.spectra import Spectra
+
+CONTAINER = "HIFI_HOUSEKEEPING"
+_CHOPPER_BITS = {8: 1 << 9}  # The measured and the commanded position are checked as one difference.
+_TUNING = "Check the mixer's tuning, and compare H with V before you trust the intensities."
+_THERMAL = "Check the sensor and the cryostat's temperatures."
+for _name, _what, _advice in (
+    ("MIXER_CURRENT", "A mixer's current is out of limits: it is badly pumped, and its gain is off.", _TUNING),
+    ("MIXER_VOLTAGE", "A mixer's bias voltage is out of limits.", _TUNING),
+    ("MIXER_MAGNET_CURRENT", "A mixer's magnet current is out of limits, which adds Josephson noise.", _TUNING),
+    ("MIXER_MAGNET_RESISTANCE", "A mixer's magnet has the wrong resistance.", "Check the coil and its wiring."),
+    ("CHOPPER", "The chopper is not where it was told to be.", "Distrust the pointing and the load calibration."),
+    ("DIPLEXER_RESISTANCE", "A diplexer's actuator has the wrong resistance.", "Check the actuator's wiring."),
+    ("LNA", "An IF amplifier's gate voltage is out of limits.", "Check the system temperature for a rise."),
+    ("HOT_LOAD", "The hot load's temperature is out of limits. The intensity scale rests on it.", _THERMAL),
+    ("COLD_LOAD", "The cold load's temperature is out of limits. The intensity scale rests on it.", _THERMAL),
+    ("LEVEL_TEMP", "The mixers' temperature is out of limits.", _THERMAL),
+):
+    FlagType(f"FPU_{_name}", "warning", _what, _advice)
+FPU_MIXER_CURRENT_VARIANCE = FlagType(
+    "FPU_MIXER_CURRENT_VARIANCE",
+    "warning",
+    "A mixer's current is unsteady, which spoils the baseline.",
+    "Check the stability of the local oscillator, and look at the baseline.",
+)
+
+
+def readings(samples: Samples, cal: HifiCalibration) -> list[Reading]:
+    """In the order of the table of limits. A resistance is voltage over current."""
+    derived = {"HF_CH_ROT_ERROR": samples["HF_APR_CH_ROT"] - samples["HF_DPR_CH_ROT2"]}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for unit in ("HF_AH1_MXMG", "HF_AV1_MXMG", "HF_AH1_DPACT", "HF_AV1_DPACT"):
+            derived[f"{unit}_R"] = samples[f"{unit}_V"] / samples[f"{unit}_C"]
+    return tabled_readings(cal.rows("hifi_limits"), {**samples, **derived})
+
+
+def _during(times: Array, start: Array, end: Array) -> Array:
+    """The samples of each integration, by row. One that has none gets the nearest."""
+    inside = (times >= start[:, None]) & (times < end[:, None])
+    nearest = np.abs(times - (start + end)[:, None] / 2).argmin(axis=1)
+    inside[np.arange(len(start)), nearest] |= ~inside.any(axis=1)
+    return np.asarray(inside)
+
+
+@step("doHkCheck")
+def check_housekeeping(spectra: Spectra, telemetry: Telemetry, cal: HifiCalibration) -> Result:
+    """Set a bit of `hk_flag` for each value that leaves its limits during an integration.
+
+    The variance is held to its limit over each integration and over the block. Each row also gets the mean
+    temperatures of the loads in K, and its mixer's current in µA.
+    """
+    bits = np.zeros(len(spectra), np.int64)
+    if (samples := telemetry.get(CONTAINER)) is None:
+        unknown = dict.fromkeys(("hot_load", "cold_load", "mixer_current"), np.zeros(len(spectra)))
+        flag = NO_HOUSEKEEPING(f"block {spectra.rows['block'][0]} has no housekeeping")
+        return Result(spectra.with_rows(hk_flag=bits, hk_known=bits != 0, **unknown), [flag])
+    during = _during(samples["time"], spectra.rows["start"], spectra.rows["end"])
+    used = during.any(axis=0)
+    samples, during = {name: values[used] for name, values in samples.items()}, during[:, used]
+    checked, limits = readings(samples, cal), cal.rows("hifi_limits")
+    flags = first_excursions(checked)
+    for reading, bit, limit in zip(checked, limits["bit"].tolist(), limits["variance"], strict=True):
+        bits[(during & reading.outside).any(axis=1)] |= 1 << bit | _CHOPPER_BITS.get(bit, 0)
+        if np.isfinite(limit):
+            variances = np.maximum([reading.values[row].var() for row in during], reading.values.var())
+            bits[variances > limit] |= 1 << bit
+            if variances.max() > limit:
+                text = f"the variance of {reading.name} is {variances.max():.3g}, over {limit:.3g}"
+                flags.append(FPU_MIXER_CURRENT_VARIANCE(text))
+    wanted = {
+        "hot_load": (samples["HF_AP_SCHS_CT"] + samples["HF_AR_SCHS_CT"]) / 2,
+        "cold_load": samples["HF_APR_SCCS_CT"],
+        "mixer_current": samples[f"HF_A{spectra.polarisation}1_MXBIAS_C"],
+    }
+    means = {name: np.array([values[row].mean(dtype=float) for row in during]) for name, values in wanted.items()}
+    return Result(spectra.with_rows(hk_flag=bits, hk_known=np.ones(len(bits), bool), **means), flags)

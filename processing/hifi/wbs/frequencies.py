@@ -1,0 +1,88 @@
+"""Give each WBS pixel its frequency, and cut the CCDs to their subbands."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.polynomial import polynomial
+from pydantic import Field
+
+from processing.calibration.hifi import WBS_PIXELS, HifiCalibration
+from processing.common.flags import FlagType
+from processing.common.series import Series
+from processing.common.steps import Result, step
+from processing.hifi.interpolation import Scheme, Timeline
+from processing.hifi.spectra import Mask, Spectra
+from processing.hifi.wbs.comb import fit_comb, pixel_axis
+
+WBS_COMB_SPIKES = FlagType(
+    "WBS_COMB_SPIKES",
+    "info",
+    "A comb has peaks that are none of its lines. They were left out of the fit.",
+    "Nothing, unless they stay at one pixel: then list it as bad.",
+)
+WBS_COMB_MISSED_LINES = FlagType(
+    "WBS_COMB_MISSED_LINES",
+    "warning",
+    "A comb lacks lines. The scale was fitted to the rest, or taken from other combs.",
+    "Check the comb generator. Frequencies near a subband's edge are the least sure.",
+)
+WBS_NO_COMB = FlagType(
+    "WBS_NO_COMB",
+    "error",
+    "No comb of a subband could be fitted. It has its design scale, which may be some MHz off.",
+    "Replay the comb blocks, if they were lost. Do not trust the velocities.",
+)
+
+
+@step("mkWbsFreq", scope="chain")
+def fit_frequency_scale(
+    blocks: Series[Spectra],
+    combs: list[Spectra],
+    cal: HifiCalibration,
+    chain: str,
+    *,
+    degree: Annotated[int, Field(ge=1, le=5)] = 3,
+) -> Result:
+    """Fit a polynomial from pixel to MHz for each comb and CCD. Keeps `scales`, a timeline for each subband."""
+    design, lines = cal.wbs_scale(chain[-1]), cal.comb_frequencies(chain[-1])
+    scales, flags, widths = [], [], []
+    for subband in range(len(design)):
+        times, fitted = [], []
+        for comb in combs:
+            zero = comb.flux[comb.rows["place"] % 2 == 0][:1, subband].sum(axis=0)
+            for row in np.flatnonzero(comb.rows["place"] % 2 == 1):
+                flux, clean = comb.flux[row, subband] - zero, comb.mask[row, subband] == 0
+                fit = fit_comb(flux, clean, design[subband], lines[subband], degree)
+                where = f"subband {subband + 1} of the comb in block {comb.rows['block'][0]}"
+                flags += [WBS_COMB_SPIKES(f"{where} has {fit.spikes} spikes")] if fit.spikes else []
+                flags += [WBS_COMB_MISSED_LINES(f"{where} lacks {fit.missed} lines")] if fit.missed else []
+                if fit.coefficients is not None:
+                    times.append(comb.rows["time"][row])
+                    fitted.append(fit.coefficients)
+                    widths.append(fit.resolution)
+        if not fitted:
+            flags.append(WBS_NO_COMB(f"subband {subband + 1} has its design scale"))
+            times, fitted = [0.0], [polynomial.polyfit(pixel_axis(np.arange(WBS_PIXELS)), design[subband], 1)]
+        scales.append(Timeline(np.array(times), np.array(fitted), np.zeros(np.shape(fitted), np.uint16)))
+    measures = {"resolution_mhz": float(np.median(widths))} if widths else {}
+    return Result(flags=flags, measures=measures, keep={"scales": scales})
+
+
+@step("doWbsFreq")
+def apply_frequency_scale(spectra: Spectra, scales: list[Timeline], *, interpolation: Scheme = "linear") -> Spectra:
+    """The frequency of each pixel in MHz, from the combs' polynomials interpolated in time."""
+    x = pixel_axis(np.arange(spectra.flux.shape[-1]))
+    subbands = [polynomial.polyval(x, scale.at(spectra.rows["time"], interpolation)[0].T) for scale in scales]
+    return spectra.changed(frequency=np.stack(subbands, axis=1))
+
+
+@step("doWbsSubbands")
+def cut_subbands(spectra: Spectra, cal: HifiCalibration) -> Spectra:
+    """Drop the CCDs' edges. The error is the radiometer equation's: counts / √(B t)."""
+    wbs, pixels = cal.wbs(spectra.polarisation), np.arange(spectra.flux.shape[-1])
+    usable = (pixels >= wbs["first_pixel"][:, None]) & (pixels <= wbs["last_pixel"][:, None])
+    planes = spectra.masked(~usable, Mask.NOT_OBSERVED).planes
+    cut = {name: plane[..., usable.any(axis=0)] for name, plane in planes.items()}
+    bandwidth = float(wbs["fluctuation_bandwidth"].mean())
+    error = np.abs(cut["flux"]) / np.sqrt(bandwidth * 1e6 * spectra.rows["integration"])[:, None, None]
+    return spectra.changed(**cut, error=error).with_meta(fluctuation_bandwidth=bandwidth)

@@ -1,0 +1,1 @@
+"""PACS: its photometer, its spectrometer, and here what the two share."""
