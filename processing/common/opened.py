@@ -1,19 +1,16 @@
 """A FITS product as a user reads it: metadata, tables and planes with their units, WCS and history."""
 
-import gzip
-import io
 import json
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.io import fits
 from astropy.table import QTable
 from astropy.wcs import WCS
 
+from processing.calibration import archive_fits
 from processing.common.provenance import FORMAT
 from processing.errors import ProcessingError
 
@@ -42,11 +39,27 @@ def read_product(name: str, data: bytes | None = None) -> OpenedProduct:
     """From `data`, or else from the file `name`. It may be gzipped."""
     try:
         data = Path(name).read_bytes() if data is None else data
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(data), lazy_load_hdus=False) as hdus:
-            return _from_hdus(name, hdus)
-    except (OSError, EOFError, ValueError, TypeError) as error:
-        raise ProcessingError(f"{name} is not a whole FITS file: {str(error).splitlines()[0]}") from None
+    except OSError as error:
+        raise ProcessingError(f"cannot read {name}: {error.strerror}") from None
+    with archive_fits.whole_fits(name, data) as hdus:
+        return _from_archive(name, hdus) if archive_fits.is_archive(hdus) else _from_hdus(name, hdus)
+
+
+def _from_archive(name: str, hdus: Any) -> OpenedProduct:
+    """`meta` has each parameter under its FITS keyword and under its real name."""
+    root = archive_fits.read_tree(hdus)
+    datasets, wcs = {}, None
+    for path, one in root.walk():
+        if one.data is None or path.startswith("history/"):
+            continue
+        has_unit = one.unit and isinstance(one.data, np.ndarray)
+        datasets[path] = one.data << archive_fits.unit_of(str(one.unit)) if has_unit else one.data
+        wcs = wcs or archive_fits.standard_wcs(one, root)
+    kind = {2: "image", 3: "cube"}.get(np.ndim(datasets.get("image", 0)), "unknown")
+    kind = "calibration" if "calFileId" in root.meta else kind
+    keywords = {key: value for key, value in root.header.items() if f"key.{key}" in root.header}
+    meta = {key: value for key, value in keywords.items() if not key.startswith("META_")} | root.meta
+    return OpenedProduct(name, kind, meta, datasets, wcs, archive_fits.history_of(root))
 
 
 def _from_hdus(name: str, hdus: Any) -> OpenedProduct:

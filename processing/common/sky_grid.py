@@ -1,0 +1,75 @@
+"""The pixels of a map: a gnomonic (TAN) projection with north up and east to the left."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from processing.common.inputs import Array
+from processing.common.packing import stored
+from processing.common.pointing import ARCSEC, east_north, unit_vectors
+from processing.errors import ProcessingError
+
+MAX_PIXELS = 40_000_000  # A plane of 320 MB. More is a wrong pixel size or a wrong attitude.
+
+
+def tangent_offsets(vectors: Array, ra: float, dec: float) -> tuple[Array, Array]:
+    """Arcseconds east and north of (`ra`, `dec`) in its tangent plane. NaN on the far side of the sky."""
+    east, north = east_north(ra, dec)
+    depth = (vectors * unit_vectors(ra, dec)).sum(-1)
+    depth = np.where(depth > 0, depth * ARCSEC, np.nan)
+    return (vectors * east).sum(-1) / depth, (vectors * north).sum(-1) / depth
+
+
+@stored("SkyGrid")
+@dataclass(frozen=True)
+class SkyGrid:
+    """(`ra`, `dec`), in degrees, lies at pixel (`x0`, `y0`), counted from 0. `pixel_size` is in arcseconds."""
+
+    ra: float
+    dec: float
+    pixel_size: float
+    x0: float
+    y0: float
+    rows: int
+    columns: int
+
+    @staticmethod
+    def covering(ra: float, dec: float, pixel_size: float, east: ArrayLike, north: ArrayLike) -> "SkyGrid":
+        """The smallest grid that holds these `tangent_offsets` and has (`ra`, `dec`) on a pixel's centre."""
+        x, y = np.negative(east) / pixel_size, np.divide(north, pixel_size)
+        left, right, bottom, top = (math.floor(edge + 0.5) for edge in (x.min(), x.max(), y.min(), y.max()))
+        rows, columns = top - bottom + 1, right - left + 1
+        if rows * columns > MAX_PIXELS:
+            raise ProcessingError(f"a map of {columns} x {rows} pixels of {pixel_size:g} arcsec is too large")
+        return SkyGrid(float(ra), float(dec), float(pixel_size), float(-left), float(-bottom), rows, columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    def from_offsets(self, east: ArrayLike, north: ArrayLike) -> tuple[Array, Array]:
+        """Pixel x and y of `tangent_offsets`."""
+        return self.x0 - np.asarray(east) / self.pixel_size, self.y0 + np.asarray(north) / self.pixel_size
+
+    def pixels(self, ra: ArrayLike, dec: ArrayLike) -> tuple[Array, Array]:
+        """Pixel x and y of positions in degrees."""
+        return self.from_offsets(*tangent_offsets(unit_vectors(ra, dec), self.ra, self.dec))
+
+    def cards(self) -> dict[str, Any]:
+        """The celestial WCS, as axes 1 and 2."""
+        return {
+            "CTYPE1": "RA---TAN",
+            "CTYPE2": "DEC--TAN",
+            "CUNIT1": "deg",
+            "CUNIT2": "deg",
+            "CRVAL1": self.ra,
+            "CRVAL2": self.dec,
+            "CRPIX1": self.x0 + 1,
+            "CRPIX2": self.y0 + 1,
+            "CDELT1": -self.pixel_size / 3600,
+            "CDELT2": self.pixel_size / 3600,
+            "RADESYS": "ICRS",
+        }
