@@ -1,0 +1,1 @@
+"""A forward model of SPIRE's Fourier transform spectrometer."""

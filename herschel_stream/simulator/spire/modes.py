@@ -1,0 +1,68 @@
+"""The observing modes of SPIRE's spectrometer."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from herschel_stream.simulator import spacecraft
+from herschel_stream.simulator.model import Array, Mode, Request, SimulatedObservation
+from herschel_stream.simulator.spire import detectors, housekeeping, mirror
+from herschel_stream.simulator.spire.sky import Source, draw_source, truth_of
+from processing.calibration.spire import DETECTOR_APIDS, MIRROR_APID, SpireCalibration
+from streams.errors import WrongCall
+
+_RESOLUTIONS = {
+    "SpireFtsLow": ("low",),
+    "SpireFtsMedium": ("medium",),
+    "SpireFtsHigh": ("high",),
+    "SpireFtsHighLow": ("high", "low"),
+}
+_DURATIONS = {"SpireFtsLow": 150.0, "SpireFtsMedium": 270.0, "SpireFtsHigh": 540.0, "SpireFtsHighLow": 610.0}
+_OPTIONS = {"background": 100.0, "lines": 1.0, "noise": 1.0, "jitter": 0.01, "glitch_rate": 0.02, "blank_sky": True}
+_RANGES = {"background": (1, 1e6), "lines": (0, 100), "noise": (0, 1000), "jitter": (0, 0.1), "glitch_rate": (0, 10)}
+_BLANK_SKY_ARCSEC = 600.0
+
+
+def set_up(request: Request) -> tuple[SpireCalibration, Source, mirror.Mirror]:
+    """What the arrays of one observation share."""
+    for name, (low, high) in _RANGES.items():
+        if not low <= request.options[name] <= high:
+            raise WrongCall(f"the option {name} must be from {low:g} to {high:g}")
+    cal, resolutions = SpireCalibration(request.calibration, request.start), _RESOLUTIONS[request.mode]
+    temperatures = housekeeping.true_values(request, np.asarray(0.0))
+    source = draw_source(request, cal, temperatures, cal.resolution(resolutions[0])["long"])
+    legs = mirror.plan_scans(cal, resolutions, request.duration, request.options["blank_sky"])
+    return cal, source, mirror.Mirror(request, legs)
+
+
+def _observe(request: Request) -> list[SimulatedObservation]:
+    cal, source, smec = set_up(request)
+    arrays = {apid: detectors.DetectorArray(request, cal, name, source, smec) for name, apid in DETECTOR_APIDS.items()}
+    y, z = (cal.detectors("SSW")[axis][cal.central("SSW")] for axis in "yz")
+    angle = request.random(7).uniform(0, 360)
+
+    def attitude(times: Array) -> Any:
+        north = _BLANK_SKY_ARCSEC * smec.away(times - request.start)
+        ra, dec = spacecraft.offset_from(source.ra, source.dec, 0.0, north)
+        return spacecraft.body_attitude(spacecraft.pointed_at(ra, dec, angle), y, z)
+
+    observation = SimulatedObservation(
+        request.obsid,
+        request.mode,
+        "SPIRE_OBSERVATION",
+        request.start,
+        request.start + smec.duration,
+        source.ra,
+        source.dec,
+        {},
+        {**{apid: array.frames() for apid, array in arrays.items()}, MIRROR_APID: smec.frames()},
+        attitude,
+        {"SPIRE_HOUSEKEEPING": partial(housekeeping.readings, request, smec.duration)},
+        truth_of(source, cal, cal.resolution(_RESOLUTIONS[request.mode][0])["long"]),
+    )
+    return [observation]
+
+
+_FAULTS = {**housekeeping.FAULTS, **mirror.FAULTS, **detectors.FAULTS}
+MODES = [Mode(name, _observe, duration, _FAULTS, _OPTIONS) for name, duration in _DURATIONS.items()]

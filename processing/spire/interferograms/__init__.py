@@ -1,0 +1,1 @@
+"""Level 1: signal against optical path difference."""

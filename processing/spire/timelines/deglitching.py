@@ -1,0 +1,52 @@
+"""Level 0.5: first-level deglitching, by wavelets."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, signal
+
+from processing.calibration.spire import SpireCalibration
+from processing.common.inputs import Array
+from processing.common.steps import Result, step
+from processing.common.wtmml import WtmmlSettings, deglitch
+from processing.spire.masks import Mask, grown, has, with_bit
+from processing.spire.timelines.timeline import Timeline
+
+_STANDARD = WtmmlSettings()
+_REACH = 12  # Samples over which a fringe's height is taken: half a period at the lowest wavenumber.
+_LEAST_SHARE = 0.08  # A glitch has a third of its height beyond the optical band, and the central burst 1%.
+_PULSE_SAMPLES = 7  # The filter draws a cosmic ray out to this length.
+
+
+def _is_optical(timeline: Timeline, cal: SpireCalibration) -> Array:
+    """Where next to nothing of the signal is faster than light can make it."""
+    cutoff = min(timeline.optical_limit(cal) + 0.03, 0.45)
+    taps = signal.firwin(2 * _REACH + 1, cutoff, window=("kaiser", 5.0), fs=1.0)
+    fast = np.abs(timeline.signal - ndimage.correlate1d(timeline.signal, taps))
+    swing = ndimage.morphological_gradient(timeline.signal, size=(1, 2 * _REACH + 1))
+    return np.asarray(ndimage.maximum_filter1d(fast, 3) < _LEAST_SHARE * swing)
+
+
+@step("waveletDeglitcher")
+def deglitch_timeline(
+    timeline: Timeline,
+    cal: SpireCalibration,
+    *,
+    scale_min: float = _STANDARD.scale_min,
+    scale_max: float = _STANDARD.scale_max,
+    voices: int = _STANDARD.voices,
+    holder_min: float = _STANDARD.holder_min,
+    holder_max: float = _STANDARD.holder_max,
+    correlation: float = _STANDARD.correlation,
+) -> Result:
+    """Find pulses whose wavelet maxima go as s^H with H near −1, and rebuild the signal under them.
+
+    The central burst and the beats of a ladder of lines can pass for such a pulse. They are told from it by having
+    no power beyond the optical band, and left alone, as are the edges of clipped and lost stretches.
+    """
+    settings = WtmmlSettings(scale_min, scale_max, voices, holder_min, holder_max, correlation, None, _PULSE_SAMPLES)
+    protected = _is_optical(timeline, cal) | grown(has(timeline.mask, Mask.MISSING | Mask.CLIPPED), _REACH)
+    digitiser = cal.array(timeline.array)["count"] / np.sqrt(12)
+    cleaned = deglitch(timeline.signal, settings, protected=protected, least_noise=digitiser)
+    data = replace(timeline, signal=cleaned.signal, mask=with_bit(timeline.mask, cleaned.mask, Mask.GLITCH))
+    return Result(data, measures={"glitch_ratio": float(cleaned.mask[:, timeline.own].mean())})

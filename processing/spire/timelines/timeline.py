@@ -1,0 +1,76 @@
+"""Level 0: the frames of a block as one timeline for each detector, and its counts as volts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from processing.calibration.spire import FRAME_SAMPLES, FULL_SCALE, MIRROR_SPEED, OFFSET_COUNTS, OPD_PER_MPD
+from processing.calibration.spire import SpireCalibration
+from processing.common.inputs import Array, Observation, RawBlock
+from processing.common.packing import stored
+from processing.common.steps import step
+from processing.errors import ProcessingError
+from processing.spire.masks import Mask, with_bit
+
+MARGIN_FRAMES = 4  # The wavelets and the two filters together reach 130 samples.
+_MARGIN = MARGIN_FRAMES * FRAME_SAMPLES
+
+
+@stored("SpireTimeline")
+@dataclass(frozen=True)
+class Timeline:
+    """`signal` and `mask` are by detector and sample. `time` is in seconds from the observation's start.
+
+    Both ends hold a margin from the neighbouring blocks, so that no filter leaves a seam. `own` leaves it out.
+    """
+
+    array: str
+    block: int
+    time: Array
+    signal: Array
+    mask: Array
+
+    @property
+    def own(self) -> slice:
+        return slice(_MARGIN, len(self.time) - _MARGIN)
+
+    @property
+    def rate(self) -> float:
+        """Samples a second."""
+        return float((len(self.time) - 1) / (self.time[-1] - self.time[0]))
+
+    def optical_limit(self, cal: SpireCalibration) -> float:
+        """The highest frequency at which the mirror modulates light on this array, in cycles a sample."""
+        return cal.passband(self.array)[1] * OPD_PER_MPD * MIRROR_SPEED / self.rate
+
+
+@step("mkDetectorTimeline")
+def read_detector_frames(block: RawBlock, obs: Observation, chain: str) -> Timeline:
+    """Counts with their offset added. Those at either end of the converter's range are marked as clipped.
+
+    Lost frames are bridged by a straight line, and masked.
+    """
+    frames = block.before + block.frames + block.after
+    start, end = np.array([(frame.start, frame.end) for frame in frames]).T - obs.start_time
+    places = np.array([frame.number for frame in frames]) - block.numbers.start + MARGIN_FRAMES
+    seconds = (end[-1] - start[0]) / (places[-1] - places[0] + 1)
+    steady = start[0] + (places - places[0]) * seconds
+    if not np.abs([start - steady, end - steady - seconds]).max() < seconds / FRAME_SAMPLES / 10:
+        raise ProcessingError(f"the frames of block {block.number} do not follow one another at a steady rate")
+    samples = np.arange((len(block.numbers) + 2 * MARGIN_FRAMES) * FRAME_SAMPLES)
+    came = (places[:, None] * FRAME_SAMPLES + np.arange(FRAME_SAMPLES)).ravel()
+    counts = np.concatenate([frame.fields["counts"] for frame in frames], axis=1)
+    offsets = np.stack([frame.fields["offset"] for frame in frames], axis=1).repeat(FRAME_SAMPLES, axis=1)
+    signal = counts + np.float32(OFFSET_COUNTS) * offsets
+    if len(came) < len(samples):
+        signal = np.array([np.interp(samples, came, row) for row in signal], np.float32)
+    mask = np.full(signal.shape, Mask.MISSING, np.uint8)
+    mask[:, came] = with_bit(np.zeros(counts.shape, np.uint8), (counts == 0) | (counts == FULL_SCALE), Mask.CLIPPED)
+    time = start[0] + (samples / FRAME_SAMPLES - places[0]) * seconds
+    return Timeline(chain, block.number, time, signal, mask)
+
+
+@step("convertToVolts")
+def counts_to_volts(timeline: Timeline, cal: SpireCalibration) -> Timeline:
+    """V = (counts + 256 offset) × the volts of a count, from the level of a detector in the dark."""
+    return replace(timeline, signal=timeline.signal * np.float32(cal.array(timeline.array)["count"]))
