@@ -6,14 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from herschel_stream.simulator.model import Array, Request, SimulatedFrame
-from processing.calibration.spire import (
-    ENCODER_STEP,
-    GUARD,
-    MIRROR_SPEED,
-    OPD_PER_MPD,
-    RESOLUTIONS,
-    SpireCalibration,
-)
+from processing.calibration.spire import ENCODER_STEP, GUARD, MIRROR_SPEED, OPD_PER_MPD, RESOLUTIONS, SpireCalibration
 
 FAULTS = {"mirror-hole": "the mirror's encoder falls silent for most of a second, in the wing of a scan"}
 _RAMP_SECONDS = 0.25

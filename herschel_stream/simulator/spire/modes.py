@@ -18,7 +18,7 @@ _RESOLUTIONS = {
     "SpireFtsHigh": ("high",),
     "SpireFtsHighLow": ("high", "low"),
 }
-_DURATIONS = {"SpireFtsLow": 150.0, "SpireFtsMedium": 270.0, "SpireFtsHigh": 540.0, "SpireFtsHighLow": 610.0}
+_DURATIONS = {"SpireFtsLow": 200.0, "SpireFtsMedium": 290.0, "SpireFtsHigh": 560.0, "SpireFtsHighLow": 640.0}
 _OPTIONS = {"background": 100.0, "lines": 1.0, "noise": 1.0, "jitter": 0.01, "glitch_rate": 0.02, "blank_sky": True}
 _RANGES = {"background": (1, 1e6), "lines": (0, 100), "noise": (0, 1000), "jitter": (0, 0.1), "glitch_rate": (0, 10)}
 _BLANK_SKY_ARCSEC = 600.0

@@ -53,7 +53,7 @@ class Source:
 def draw_source(request: Request, cal: SpireCalibration, temperatures: Mapping[str, Any], length: float) -> Source:
     """Over both bands, the telescope is `background` times as bright as the continuum.
 
-    The lines are unresolved, and stand as high above the continuum whatever the scan's `length`.
+    The lines are unresolved. Their peaks go as the root of the scan's `length`, as the noise of a channel does.
     """
     random = request.random(0)
     ra, dec = random.uniform(0, 360), float(np.degrees(np.arcsin(random.uniform(-0.95, 0.95))))
@@ -67,7 +67,9 @@ def draw_source(request: Request, cal: SpireCalibration, temperatures: Mapping[s
     upper = np.arange(1, 17)
     rest = (2 * _CO_ROTATION * upper - 4 * _CO_DISTORTION * upper**3) / GHZ_PER_WAVENUMBER
     shift = spacecraft.seen_over_lsr([request.start], ra, dec)[0] / (1 + random.uniform(0, 600) / 299792.458)
-    peaks = level * random.uniform(2.5, 4.0) * np.exp(-0.5 * ((upper - random.uniform(7, 10)) / 6) ** 2)
+    peaks = (
+        level * np.sqrt(length) * random.uniform(1.8, 2.4) * np.exp(-0.5 * ((upper - random.uniform(7, 10)) / 6) ** 2)
+    )
     areas = request.options["lines"] * peaks / (2 * length)
     return Source(ra, dec, kelvin, beta, level * len(DETECTORS) / dust, rest * shift, areas)
 

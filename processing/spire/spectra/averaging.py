@@ -123,7 +123,10 @@ def average_scans(sets: Series[ScanSpectra], cal: SpireCalibration) -> Result:
         measures["direction_difference_sigma"] = float(np.sqrt(squares[cal.central(spectra.array)].mean()))
     flags = [
         raised(f"in the spectra of {np.count_nonzero(flag & bit)} detectors")
-        for raised, bit in ((SPIRE_INTERFEROGRAM_GAP, SpectrumFlag.GAP), (SPIRE_BACKGROUND_LEFT, SpectrumFlag.BACKGROUND))
+        for raised, bit in (
+            (SPIRE_INTERFEROGRAM_GAP, SpectrumFlag.GAP),
+            (SPIRE_BACKGROUND_LEFT, SpectrumFlag.BACKGROUND),
+        )
         if (flag & bit).any() and "apodized" not in spectra.variant
     ]
     described = spectra.array, spectra.variant, spectra.sampling, spectra.wavenumber

@@ -4,8 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from processing.calibration.spire import FRAME_SAMPLES, FULL_SCALE, MIRROR_SPEED, OFFSET_COUNTS, OPD_PER_MPD
-from processing.calibration.spire import SpireCalibration
+from processing.calibration.spire import (
+    FRAME_SAMPLES,
+    FULL_SCALE,
+    MIRROR_SPEED,
+    OFFSET_COUNTS,
+    OPD_PER_MPD,
+    SpireCalibration,
+)
 from processing.common.inputs import Array, Observation, RawBlock
 from processing.common.packing import stored
 from processing.common.steps import step

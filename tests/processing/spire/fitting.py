@@ -8,7 +8,9 @@ GHZ = 29.9792458
 
 def columns(product):
     table = product["spectrum"]
-    return tuple(np.asarray(getattr(table[name], "value", table[name])) for name in ("frequency", "flux", "error", "flag"))
+    return tuple(
+        np.asarray(getattr(table[name], "value", table[name])) for name in ("frequency", "flux", "error", "flag")
+    )
 
 
 def continuum(truth, frequency):
@@ -20,7 +22,9 @@ def fit_line(frequency, flux, line):
     """Peak, centre and full width of a sinc on a sloping baseline, over two widths on each side."""
     offset = (frequency - line["frequency_ghz"]) / line["fwhm_ghz"]
     x, y = offset[abs(offset) < 2], flux[abs(offset) < 2]
-    fit = least_squares(lambda p: p[0] * np.sinc(1.2067 * (x - p[1]) / p[2]) + p[3] + p[4] * x - y, [y.max(), 0, 1, 0, 0])
+    fit = least_squares(
+        lambda p: p[0] * np.sinc(1.2067 * (x - p[1]) / p[2]) + p[3] + p[4] * x - y, [y.max(), 0, 1, 0, 0]
+    )
     return fit.x[0], line["frequency_ghz"] + fit.x[1] * line["fwhm_ghz"], fit.x[2] * line["fwhm_ghz"]
 
 
@@ -31,7 +35,9 @@ def line_errors(product, truth):
     for line in truth["lines"]:
         peak, centre, width = fit_line(frequency, flux, line)
         element = line["fwhm_ghz"] / 1.2067
-        errors.append((peak / line["peak"] - 1, width / line["fwhm_ghz"] - 1, (centre - line["frequency_ghz"]) / element))
+        errors.append(
+            (peak / line["peak"] - 1, width / line["fwhm_ghz"] - 1, (centre - line["frequency_ghz"]) / element)
+        )
     return np.array(errors).T
 
 
@@ -41,4 +47,4 @@ def continuum_errors(product, truth, parts=8):
     for line in truth["lines"]:
         flux = flux - line["peak"] * np.sinc(1.2067 * (frequency - line["frequency_ghz"]) / line["fwhm_ghz"])
     pieces = zip(np.array_split(flux, parts), np.array_split(continuum(truth, frequency), parts), strict=True)
-    return np.array([np.median(found / true) - 1 for found, true in pieces])
+    return np.array([found.mean() / true.mean() - 1 for found, true in pieces])
