@@ -76,7 +76,8 @@ def test_pointing_undoes_the_siam_and_the_aberration_of_erfa():
     for aberration, expected in ((True, pytest.approx(0, abs=0.01)), (False, pytest.approx(20.7, abs=0.5))):
         found, flags = instant_pointing(telemetry, times, siam, obs, aberration)
         assert SkyCoord(found["ra"], found["dec"], unit="deg").separation(target).arcsec == expected
-        assert found["position_angle"] == pytest.approx(40, abs=0.02) and not flags
+        assert found["position_angle"] == pytest.approx(40, abs=0.02)
+        assert not flags
     assert [flag.name for flag in instant_pointing({}, times, siam, obs)[1]] == ["POINTFAIL", "NO_VELOCITY"]
 
 

@@ -1,0 +1,1 @@
+"""A forward model of the PACS spectrometer, from the sky to its frames."""

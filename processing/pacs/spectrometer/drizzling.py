@@ -1,0 +1,80 @@
+"""Level 2: 3-D drizzling. Each sample is a drop, a shrunken spaxel on the sky and a short range of wavelength."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from processing.calibration.pacs_spectrometer import SPAXEL_ARCSEC
+from processing.common.inputs import Array, Observation
+from processing.common.products import Product
+from processing.common.steps import Result, step
+from processing.compiled import kernel
+from processing.pacs.spectrometer.cubes import Cubes, Slice
+from processing.pacs.spectrometer.projection import CubeSums, PixelSize, SpaxelSums
+from processing.pacs.spectrometer.wavelength_grid import Grid
+
+Fraction = Annotated[float, Field(ge=0.1, le=1)]
+
+
+def drizzle_spectra(one: Slice, valid: Array, grid: Grid, fraction: float) -> SpaxelSums:
+    """Along the wavelength: w is a sample's inverse variance times the length that it shares with a channel."""
+    spacing = np.ptp(grid.centres) / (len(grid.centres) - 1)
+    middle = (one.wavelength - grid.centres[0]) / spacing + 0.5
+    half = np.interp(one.wavelength, grid.centres, grid.widths) * fraction / spacing / 2
+    flux, variance, weight = np.zeros((3, len(one.flux), len(grid.centres)))
+    flag = np.zeros(flux.shape, np.int32)
+    _drop(middle - half, middle + half, one.flux, one.noise, one.mask, valid, flux, variance, weight, flag)
+    return SpaxelSums(flux, variance, weight, flag)
+
+
+@kernel
+def _drop(
+    starts: Array,
+    ends: Array,
+    values: Array,
+    noise: Array,
+    mask: Array,
+    valid: Array,
+    flux: Array,
+    variance: Array,
+    weight: Array,
+    flag: Array,
+) -> None:
+    """Channel k spans k to k + 1."""
+    for module in range(values.shape[0]):
+        for i in range(values.shape[1]):
+            if valid[module, i]:
+                start, end, own = starts[module, i], ends[module, i], float(noise[module, i]) ** 2
+                for channel in range(max(int(np.floor(start)), 0), min(int(np.ceil(end)), flux.shape[1])):
+                    w = (min(end, channel + 1) - max(start, channel)) / own
+                    flux[module, channel] += w * values[module, i]
+                    variance[module, channel] += w * w * own
+                    weight[module, channel] += w
+                    flag[module, channel] |= mask[module, i]
+
+
+@step("3dDrizzling", scope="chain")
+def drizzle(
+    cubes: Cubes,
+    even_grids: dict[int, Grid],
+    obs: Observation,
+    *,
+    pixel_size: PixelSize = 3.0,
+    pixfrac: Fraction = 0.8,
+    wavefrac: Fraction = 1.0,
+) -> Result:
+    """The variant `drizzled` of each `cube`: Σ w f / Σ w, with w the shared volume over a sample's variance.
+
+    A drop's side is `pixfrac` of a spaxel, and its length `wavefrac` of a bin. Small drops need a fine raster.
+    """
+
+    def products() -> Iterator[Product]:
+        for line, grid in even_grids.items():
+            total = CubeSums(cubes.of_line(line), grid, obs, pixel_size)
+            for one in cubes.of_line(line):
+                total.add(one, drizzle_spectra(one, cubes.valid(one), grid, wavefrac), pixfrac * SPAXEL_ARCSEC)
+            yield total.product(cubes, cubes.variant(line, "drizzled"))
+
+    return Result(products=products())

@@ -1,0 +1,117 @@
+"""Level 2: outliers in each bin, and the spectrum of each spaxel on a grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt
+
+from processing.common.inputs import Array
+from processing.common.products import Product, image_hdus
+from processing.common.steps import Result, step
+from processing.pacs.spectrometer.cubes import Cubes, Slice, as_field, slice_cards
+from processing.pacs.spectrometer.masks import Mask
+from processing.pacs.spectrometer.wavelength_grid import Grid
+
+_MAD_SIGMAS = 1.4826
+
+
+@dataclass(frozen=True)
+class Rebinned:
+    """By module and bin. An empty bin holds zeros, and its flag is NOT_OBSERVED."""
+
+    flux: Array
+    variance: Array
+    flag: Array
+
+    @property
+    def filled(self) -> Array:
+        return np.asarray(self.flag & int(Mask.NOT_OBSERVED) == 0)
+
+
+def _medians(cells: Array, values: Array, size: int) -> Array:
+    """The median of the values in each cell, and NaN in an empty one."""
+    ordered, count = values[np.lexsort((values, cells))], np.bincount(cells, minlength=size)
+    first, filled, medians = np.cumsum(count) - count, count > 0, np.full(size, np.nan)
+    medians[filled] = (ordered[(first + (count - 1) // 2)[filled]] + ordered[(first + count // 2)[filled]]) / 2
+    return medians
+
+
+def find_outliers(one: Slice, valid: Array, grid: Grid, sigma: float, rounds: int) -> Array:
+    edges = grid.centres[:: grid.upsample]
+    shape = len(one.flux), len(edges) + 1
+    cells = np.searchsorted(edges, one.wavelength) + np.arange(shape[0])[:, None] * shape[1]
+    kept = valid.copy()
+    for _ in range(rounds):
+        own, flux = cells[kept], one.flux[kept]
+        median = _medians(own, flux, shape[0] * shape[1])
+        distance = np.abs(flux - median[own])
+        scatter = np.maximum(_MAD_SIGMAS * _medians(own, distance, len(median))[own], one.noise[kept])
+        rise = np.pad(np.nan_to_num(np.abs(np.diff(median.reshape(shape)))), ((0, 0), (1, 1)))
+        kept[kept] = distance <= sigma * scatter + np.maximum(rise[:, 1:], rise[:, :-1]).ravel()[own]
+    return np.asarray(valid & ~kept)
+
+
+@step("specFlagOutliers", scope="chain")
+def flag_outliers(
+    cubes: Cubes, grids: dict[int, Grid], *, sigma: PositiveFloat = 5.0, rounds: PositiveInt = 1
+) -> Result:
+    """OUTLIERS on what lies further from the median of its bin than `sigma` times the bin's scatter.
+
+    The scatter, from the median absolute deviation, counts as at least the sample's noise. The step to the next
+    bin's median is allowed on top, so that the flank of a bright line is not cut.
+    """
+    slices, flagged, total = [], 0, 0
+    for one in cubes.slices:
+        if one.line in grids:
+            outliers = find_outliers(one, valid := cubes.valid(one), grids[one.line], sigma, rounds)
+            one = replace(one, mask=one.mask | outliers * np.uint16(Mask.OUTLIERS))
+            flagged, total = flagged + outliers.sum(), total + valid.sum()
+        slices.append(one)
+    return Result(replace(cubes, slices=slices), measures={"outlier_ratio": flagged / total})
+
+
+def rebin(one: Slice, valid: Array, grid: Grid) -> Rebinned:
+    """The mean of the valid samples in each bin, the variance of that mean, and the masks that they carry."""
+    flux, variance = np.zeros((2, len(one.flux), len(grid.centres)))
+    flag = np.zeros(flux.shape, np.int32)
+    edges = np.array([grid.centres - grid.widths / 2, grid.centres + grid.widths / 2])
+    carried = Mask(int(np.bitwise_or.reduce(one.mask[valid])))
+    for module, own in enumerate(valid):
+        order = np.flatnonzero(own)[np.argsort(one.wavelength[module, own], kind="stable")]
+        ends = np.searchsorted(one.wavelength[module, order], edges)
+        count = np.maximum(ends[1] - ends[0], 1)
+        flux[module] = _sums(one.flux[module, order], ends) / count
+        variance[module] = _sums(one.noise[module, order] ** 2, ends) / count**2
+        flag[module, ends[1] == ends[0]] = Mask.NOT_OBSERVED
+        for mask in map(int, carried):
+            flag[module, _sums(one.mask[module, order] & mask, ends) > 0] |= mask
+    return Rebinned(flux, variance, flag)
+
+
+def _sums(values: Array, ends: Array) -> Array:
+    running = np.append(0, np.cumsum(values, dtype=np.float64))
+    return np.asarray(running[ends[1]] - running[ends[0]])
+
+
+@step("specWaveRebin", scope="chain")
+def publish_rebinned(cubes: Cubes, grids: dict[int, Grid]) -> Result:
+    """The product `rebinned`: each slice as a 5 × 5 cube on the native grid, in Jy a spaxel."""
+
+    def products() -> Iterator[Product]:
+        for line, grid in grids.items():
+            for one in cubes.of_line(line):
+                binned = rebin(one, cubes.valid(one), grid)
+                blank = np.where(binned.filled, 0, np.nan)
+                planes = {
+                    "flux": (as_field(binned.flux + blank).astype(np.float32), cubes.unit),
+                    "error": (as_field(np.sqrt(binned.variance) + blank).astype(np.float32), cubes.unit),
+                    "flag": (as_field(binned.flag), None),
+                    "wavelength": (grid.centres, "um"),
+                    "ra": (one.ra.reshape(5, 5), "deg"),
+                    "dec": (one.dec.reshape(5, 5), "deg"),
+                }
+                variant, cards = f"line{line}-raster{one.raster}", slice_cards(one, cubes) | grid.cards
+                yield Product("rebinned", image_hdus(planes, {}), variant=variant, cards=cards)
+
+    return Result(products=products())

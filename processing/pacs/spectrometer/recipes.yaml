@@ -1,0 +1,57 @@
+# The steps of each observing mode, by level. Modes that are processed alike share a group.
+groups:
+  - modes: [PacsLineChopNod, PacsRangeChopNod]
+    levels:
+      "0": &level0 [decomposeDataframes, specCheckHousekeeping, addUtc, specAddInstantPointing]
+      "0.5": &level05
+        - [compareRawWithReducedData, specFlagSaturationRamps]
+        - {steps: [pairDiffSigClip, pairDiffHodLehEst], enabled: false}
+        - [fitRamps, specFlagSaturationFrames, specConvDigit2VoltsPerSecFrames, detectCalibrationBlock,
+           specExtendStatus, convertChopper2Angle, specAssignRaDec, waveCalc, specCorrectHerschelVelocity,
+           specFlagBadPixelsFrames, flagChopMoveFrames, flagGratMoveFrames, flagDeviatingOpenDummyFrames,
+           findBlocks, pacsSliceContext]
+      "1": &chopped
+        - &to_janskys
+          [activateMasks, deactivateMasks, specFlagGlitchFramesQTest, specEstimateNoise, specCorrectCrossTalk,
+           specCorrectSignalNonLinearities, convertSignal2StandardCap, specDiffCs, specFitSignalDrift,
+           specSubtractDark, rsrfCal, specRespCal, specAvgPlateau]
+        - [specDiffChop, specAddNod, specFrames2PacsCube]
+      "2": &level2
+        - &to_cube
+          [activateMasks, deactivateMasks, wavelengthGrid, specEquidistantGrid, specFlagOutliers, specWaveRebin,
+           specProject]
+        - {step: 3dDrizzling, enabled: false}
+      "2.5": &level25 [extractCentralSpectrum]
+
+  - modes: [PacsLineRaster]
+    levels: {"0": *level0, "0.5": *level05, "1": *chopped, "2": [*to_cube, 3dDrizzling], "2.5": *level25}
+
+  # A whole band is scanned in coarse steps, and gets a coarser cube.
+  - modes: [PacsSedChopNod]
+    levels:
+      "0": *level0
+      "0.5": *level05
+      "1": *chopped
+      "2":
+        - [activateMasks, deactivateMasks]
+        - {step: wavelengthGrid, with: {upsample: 2}}
+        - [specEquidistantGrid, specFlagOutliers, specWaveRebin]
+        - {step: specProject, with: {pixel_size: 4.7}}
+        - {step: 3dDrizzling, with: {pixel_size: 4.7}, enabled: false}
+      "2.5": *level25
+
+  - modes: [PacsLineWaveSwitch]
+    levels:
+      "0": *level0
+      "0.5": *level05
+      "1": [*to_janskys, specDemodulate, subtractOffPosition, specFrames2PacsCube]
+      "2": *level2
+      "2.5": *level25
+
+  - modes: [PacsRangeOffMap]
+    levels:
+      "0": *level0
+      "0.5": *level05
+      "1": [*to_janskys, subtractOffPosition, specFrames2PacsCube]
+      "2": *level2
+      "2.5": *level25
