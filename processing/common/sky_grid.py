@@ -1,7 +1,7 @@
-"""The pixels of a map: a gnomonic (TAN) projection with north up and east to the left."""
+"""The pixels of a map: a gnomonic (TAN) projection with east to the left of north."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ def tangent_offsets(vectors: Array, ra: float, dec: float) -> tuple[Array, Array
 @stored("SkyGrid")
 @dataclass(frozen=True)
 class SkyGrid:
-    """(`ra`, `dec`), in degrees, lies at pixel (`x0`, `y0`), counted from 0. `pixel_size` is in arcseconds."""
+    """(`ra`, `dec`), in degrees, lies at pixel (`x0`, `y0`), counted from 0. `pixel_size` is in arcseconds.
+
+    `angle` is the position angle of the y axis, in degrees east of north.
+    """
 
     ra: float
     dec: float
@@ -35,16 +38,21 @@ class SkyGrid:
     y0: float
     rows: int
     columns: int
+    angle: float = 0.0
 
     @staticmethod
     def covering(ra: float, dec: float, pixel_size: float, east: ArrayLike, north: ArrayLike) -> "SkyGrid":
         """The smallest grid that holds these `tangent_offsets` and has (`ra`, `dec`) on a pixel's centre."""
-        x, y = np.negative(east) / pixel_size, np.divide(north, pixel_size)
-        left, right, bottom, top = (math.floor(edge + 0.5) for edge in (x.min(), x.max(), y.min(), y.max()))
+        centre = SkyGrid(float(ra), float(dec), float(pixel_size), 0.0, 0.0, 1, 1)
+        return centre.holding(*centre.from_offsets(east, north))
+
+    def holding(self, x: ArrayLike, y: ArrayLike) -> "SkyGrid":
+        """This grid, cut or extended by whole pixels to the least that holds its pixel coordinates `x` and `y`."""
+        left, right, bottom, top = (math.floor(edge(axis) + 0.5) for axis in (x, y) for edge in (np.min, np.max))
         rows, columns = top - bottom + 1, right - left + 1
         if rows * columns > MAX_PIXELS:
-            raise ProcessingError(f"a map of {columns} x {rows} pixels of {pixel_size:g} arcsec is too large")
-        return SkyGrid(float(ra), float(dec), float(pixel_size), float(-left), float(-bottom), rows, columns)
+            raise ProcessingError(f"a map of {columns} x {rows} pixels of {self.pixel_size:g} arcsec is too large")
+        return replace(self, x0=self.x0 - left, y0=self.y0 - bottom, rows=rows, columns=columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,7 +60,9 @@ class SkyGrid:
 
     def from_offsets(self, east: ArrayLike, north: ArrayLike) -> tuple[Array, Array]:
         """Pixel x and y of `tangent_offsets`."""
-        return self.x0 - np.asarray(east) / self.pixel_size, self.y0 + np.asarray(north) / self.pixel_size
+        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+        east, north = np.divide(east, self.pixel_size), np.divide(north, self.pixel_size)
+        return self.x0 - cos * east + sin * north, self.y0 + sin * east + cos * north
 
     def pixels(self, ra: ArrayLike, dec: ArrayLike) -> tuple[Array, Array]:
         """Pixel x and y of positions in degrees."""
@@ -60,6 +70,7 @@ class SkyGrid:
 
     def cards(self) -> dict[str, Any]:
         """The celestial WCS, as axes 1 and 2."""
+        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
         return {
             "CTYPE1": "RA---TAN",
             "CTYPE2": "DEC--TAN",
@@ -72,4 +83,5 @@ class SkyGrid:
             "CDELT1": -self.pixel_size / 3600,
             "CDELT2": self.pixel_size / 3600,
             "RADESYS": "ICRS",
+            **({"PC1_1": cos, "PC1_2": -sin, "PC2_1": sin, "PC2_2": cos} if self.angle else {}),
         }

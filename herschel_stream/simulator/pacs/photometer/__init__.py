@@ -1,0 +1,1 @@
+"""The PACS photometer from the sky to its frames."""

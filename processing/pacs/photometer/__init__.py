@@ -1,0 +1,1 @@
+"""The PACS photometer: from frames of bolometer readouts to maps."""

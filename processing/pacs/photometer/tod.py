@@ -1,0 +1,76 @@
+"""The time-ordered data that MADmap solves for: each detector's samples with the map pixel that they saw."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from processing.common.inputs import Array
+from processing.common.packing import stored
+from processing.common.sky_grid import SkyGrid
+from processing.pacs.photometer.binning import flux_scale, nearest_pixels
+from processing.pacs.photometer.frames import Frames, timelines, with_samples
+from processing.pacs.photometer.sky_map import union
+
+_SEGMENT_SAMPLES = 4096  # About as long as the noise can be taken to be stationary.
+_MAX_GAP = 200
+
+
+@stored("PhotTodSegment")
+@dataclass(frozen=True)
+class Segment:
+    """By detector and evenly spaced sample: flat indices into `grid`, −1 for a missing sample, and Jy on its pixel."""
+
+    grid: SkyGrid
+    pixels: Array
+    values: Array
+
+    def pixels_on(self, grid: SkyGrid) -> Array:
+        """The indices into a grid that holds this one."""
+        rows, columns = np.indices(self.grid.shape)
+        table = (rows + round(grid.y0 - self.grid.y0)) * grid.columns + columns + round(grid.x0 - self.grid.x0)
+        return np.asarray(np.append(table, -1).astype(np.int32)[self.pixels])
+
+
+@stored("PhotTod")
+@dataclass(frozen=True)
+class Tod:
+    """With the solver's settings, so that level 2.5 solves as level 2 did."""
+
+    segments: list[Segment]
+    tolerance: float
+    iterations: int
+
+
+def make_segments(blocks: Iterable[Frames], like: SkyGrid) -> list[Segment]:
+    """makeTodArray. Each detector's median over a segment is taken off, since its offset is not known."""
+    return [_segment(run, like) for run in _runs(blocks)]
+
+
+def _runs(blocks: Iterable[Frames]) -> Iterator[list[Frames]]:
+    run: list[Frames] = []
+    for frames in with_samples(blocks):
+        start = frames.status["index"][0]
+        if run and (
+            start - run[0].status["index"][0] > _SEGMENT_SAMPLES or start - run[-1].status["index"][-1] > _MAX_GAP
+        ):
+            yield run
+            run = []
+        run.append(frames)
+    if run:
+        yield run
+
+
+def _segment(run: list[Frames], like: SkyGrid) -> Segment:
+    placed = [nearest_pixels(frames, like) for frames in run]
+    grid, first = reduce(union, (own for own, _ in placed)), run[0].status["index"][0]
+    shape = run[0].signal[0].size, run[-1].status["index"][-1] - first + 1
+    pixels, values = np.full(shape, -1, np.int32), np.zeros(shape, np.float32)
+    for frames, (own, seen) in zip(run, placed, strict=True):
+        part = Segment(own, np.where(timelines(frames.mask) == 0, seen, -1), timelines(frames.signal))
+        pixels[:, frames.status["index"] - first] = part.pixels_on(grid).T
+        values[:, frames.status["index"] - first] = (part.values * flux_scale(frames, grid)).T
+    for row, present in zip(values, pixels >= 0, strict=True):
+        row[:] = (row - np.median(row[present])) * present if present.any() else 0
+    return Segment(grid, pixels, values)
