@@ -1,36 +1,62 @@
-"""A provisional spectrum that grows with each block, on the design scale and the latest loads."""
+"""A provisional spectrum that grows with each block, on the design scale and the latest loads.
+
+A map shows the mean of its points, and a scan its latest tuning.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from processing.calibration.hifi import HifiCalibration
-from processing.common.inputs import Observation
+from processing.calibration.hifi import HifiCalibration, is_up_converted
+from processing.common.inputs import Array, Observation
 from processing.common.instrument import Preview, QuickLook
-from processing.hifi.loads import measure_loads
-from processing.hifi.spectra import ON_BLOCKS, Block, Spectra, masked_mean
-from processing.hifi.structure import phase_b
+from processing.hifi.level1.loads import measure_loads
+from processing.hifi.level1.phases import commanded_source
+from processing.hifi.spectra import COMB_BLOCKS, Block, Mask, Spectra
+from processing.hifi.summary import LO_TOLERANCE_GHZ
 
-_SHOWN = slice(128, 1920)  # The pixels that the next subband does not overlap.
+_SHOWN = slice(128, 1920)  # The WBS's pixels that the next subband does not overlap.
 _BINNED = 4
 
 
+def _difference(block: Spectra, state: dict[str, Any]) -> Array | None:
+    """The counts of the source that a science block shows, if it shows any."""
+    if block.bbtype == Block.TOTAL_POWER_OFF:
+        state["off"] = block.flux.mean(axis=0)
+    if block.bbtype == Block.TOTAL_POWER_ON and "off" in state:
+        return np.asarray(block.flux.mean(axis=0) - state["off"])
+    is_source = commanded_source(block.rows)
+    if block.bbtype in (Block.LOAD_CHOP_OFF, Block.FSWITCH_OFF) or is_source.all() or not is_source.any():
+        return None
+    return np.asarray(block.flux[is_source].mean(axis=0) - block.flux[~is_source].mean(axis=0))
+
+
+def _preview(kelvin: Array, block: Spectra, cal: HifiCalibration) -> Preview:
+    mhz, shown = (
+        (block.frequency[0], slice(None)) if block.frequency.size else (cal.wbs_scale(block.polarisation), _SHOWN)
+    )
+    mhz = cal.up_conversion(block.polarisation) - mhz if is_up_converted(block.band) else mhz
+    size = mhz[:, shown].shape[1] // _BINNED * _BINNED
+    values, axis = (plane[:, shown][:, :size].reshape(-1, _BINNED).mean(axis=1) for plane in (kelvin, mhz))
+    order = np.argsort(axis, kind="stable")
+    return Preview(values[order], "T_A*, double sideband (K)", axis[order] / 1e3, "IF (GHz)")
+
+
 def add_block(state: dict[str, Any] | None, block: Spectra, cal: HifiCalibration, obs: Observation) -> QuickLook:
-    state = dict(state or {"zero": 0.0, "sum": 0.0, "count": 0})
-    if block.bbtype == Block.COMB and block.rows["place"][0] == 0:
+    state = dict(state or {"zero": 0.0, "lo": 0.0, "count": 0})
+    if block.bbtype in COMB_BLOCKS and block.rows["place"][0] == 0 and block.meta["spectrometer"] == "WBS":
         state["zero"] = block.flux[0]
     block = block.changed(flux=block.flux - state["zero"])
-    if block.bbtype == Block.HOT_COLD and (measured := measure_loads(block, cal)) and (measured[3] == 0).any():
-        state["tsys"], state["bandpass"] = float(np.median(measured[0][measured[3] == 0])), measured[1]
-    is_source = phase_b(block.rows["place"], "ABBA") == (block.bbtype in ON_BLOCKS)
-    if block.is_science and is_source.any() and not is_source.all():
-        state["sum"] = state["sum"] + masked_mean(block.select(is_source))[0] - masked_mean(block.select(~is_source))[0]
-        state["count"] += 1
+    for loads in measure_loads(block, cal) if block.bbtype == Block.HOT_COLD else ():
+        if loads is not None:
+            state["tsys"] = float(np.median(loads.system_temperature))
+            state["gain"] = (loads.mask == 0) / loads.bandpass / cal.forward_efficiency(block.band)
+    if block.is_science and (difference := _difference(block, state)) is not None:
+        if not state["count"] or abs(block.rows["lo"].min() - state["lo"]) > LO_TOLERANCE_GHZ:
+            state |= {"lo": float(block.rows["lo"].min()), "sum": 0.0, "count": 0}
+        state["sum"], state["count"] = state["sum"] + difference, state["count"] + 1
+    measures = {"saturated_ratio": float(np.count_nonzero(block.mask & Mask.SATURATED) / block.mask.size)}
     if "tsys" not in state:
-        return QuickLook(state)
-    measures = {"system_temperature_kelvin": state["tsys"]}
-    if not state["count"]:
         return QuickLook(state, None, measures)
-    kelvin = state["sum"] / state["count"] / state["bandpass"] / cal.forward_efficiency(block.band)
-    values, axis = (a[:, _SHOWN].reshape(-1, _BINNED).mean(axis=1) for a in (kelvin, cal.wbs_scale(block.polarisation)))
-    return QuickLook(state, Preview(values, "T_A*, double sideband (K)", axis / 1e3, "IF (GHz)"), measures)
+    preview = _preview(state["sum"] / state["count"] * state["gain"], block, cal) if state["count"] else None
+    return QuickLook(state, preview, {**measures, "system_temperature_kelvin": state["tsys"]})

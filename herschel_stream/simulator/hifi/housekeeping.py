@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from herschel_stream.simulator.hifi.receiver import COLD_LOAD, HOT_LOAD, Receiver
+from herschel_stream.simulator.hifi.receiver import COLD_LOAD, HOT_LOAD, MIXER_CURRENT, Scene
 from herschel_stream.simulator.hifi.schedule import Schedule
 from herschel_stream.simulator.model import Array, Request
 
@@ -11,7 +11,7 @@ _STEADY = {
         f"HF_A{polarisation}{name}": value
         for polarisation in "HV"
         for name, value in {
-            "1_MXBIAS_C": 40.0,
+            "1_MXBIAS_C": MIXER_CURRENT,
             "1_MXBIAS_V": 2.0,
             "1_MXMG_C": 10.0,
             "1_MXMG_V": 20.0,
@@ -43,12 +43,12 @@ FAULTS = {
 }
 
 
-def housekeeping(request: Request, receiver: Receiver, schedule: Schedule, times: Array) -> dict[str, Array]:
+def housekeeping(request: Request, scene: Scene, schedule: Schedule, times: Array) -> dict[str, Array]:
     """A fault lasts from 40% to 60% of the observation."""
     random = request.random(3, int(times[0]))
     values = {name: value * random.normal(1, 1e-4, len(times)) for name, value in _STEADY.items()}
     commanded = np.array(
-        [receiver.cal.chopper(schedule.integrations[i].chopper)["voltage"] for i in schedule.index_at(times)]
+        [scene.cal.chopper(schedule.integrations[i].chopper)["voltage"] for i in schedule.index_at(times)]
     )
     values |= {"HF_DPR_CH_ROT2": commanded, "HF_APR_CH_ROT": commanded + random.normal(0, 0.005, len(times))}
     during = np.abs((times - request.start) / (schedule.time - request.start) - 0.5) < 0.1
@@ -56,4 +56,4 @@ def housekeeping(request: Request, receiver: Receiver, schedule: Schedule, times
         values |= {name: values[name] + step * during for name, step in _EXCURSIONS[fault].items()}
     if "mixer-current-variance" in request.faults:
         values["HF_AH1_MXBIAS_C"] += during * 8 * (-1) ** (times % 2)
-    return {**values, "HF_BAND": np.full(len(times), int(receiver.band[0]))}
+    return {**values, "HF_BAND": np.full(len(times), int(scene.band[0]))}

@@ -1,61 +1,54 @@
-"""HIFI's observing modes."""
+"""HIFI's observing modes: each is a way to cover the sky and a way to switch."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
+from herschel_stream.simulator.hifi import commanding, housekeeping, hrs, receiver, wbs
+from herschel_stream.simulator.hifi.observation import observe
+from herschel_stream.simulator.hifi.schedule import DBS, FAST_DBS, FREQUENCY, LOAD_CHOP, POSITION, Switching
+from herschel_stream.simulator.model import Mode
 
-from herschel_stream.simulator import spacecraft
-from herschel_stream.simulator.hifi import housekeeping, wbs
-from herschel_stream.simulator.hifi.receiver import Receiver
-from herschel_stream.simulator.hifi.schedule import dual_beam_switch
-from herschel_stream.simulator.hifi.sky import draw_source
-from herschel_stream.simulator.model import Array, Mode, Request, SimulatedObservation
-from processing.calibration.hifi import HifiCalibration, is_up_converted
-from streams.errors import WrongCall
-
-_WBS_APIDS = {"H": 1030, "V": 1031}
+_COMMON = {"band": "1b", "integration": 1.0, "hrs": "low", "solar_system": False, "off_emission": 0.0}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "point": _COMMON,
+    "map": {**_COMMON, "size": 0, "sampling": 0.28, "angle": 0.0},
+    "cross": {**_COMMON, "sampling": 0.5, "angle": 0.0},
+    "scan": {**_COMMON, "hrs": "none", "redundancy": 4},
+}
 
 
-def _observe(request: Request) -> list[SimulatedObservation]:
-    cal, band, random = (
-        HifiCalibration(request.calibration, request.start),
-        request.options["band"],
-        request.random(0),
-    )
-    if band not in (bands := cal.rows("hifi_bands")["band"]):
-        raise WrongCall(f"there is no band {band}; the bands are {', '.join(bands)}")
-    if not 0.1 <= request.options["integration"] <= 80:
-        raise WrongCall("the option integration must be from 0.1 to 80 seconds")
-    lo = round(random.uniform(cal.band(band)["lo_min"], cal.band(band)["lo_max"]), 3)
-    source = draw_source(random, lo, (2.4, 4.8) if is_up_converted(band) else (4.0, 8.0))
-    schedule = dual_beam_switch(request.start, request.duration, round(request.options["integration"], 2))
-    receivers = {p: Receiver(cal, band, lo, source, request.random(1, ord(p)).uniform(0, 6.3, 4)) for p in "HV"}
-    target = spacecraft.pointed_at(source.ra, source.dec, random.uniform(0, 360))
-    y, z = np.mean([cal.aperture(band, polarisation) for polarisation in "HV"], axis=0)
-    edges = [time for one in schedule.integrations for time in (one.start, one.end - 1e-3)]
-    throws = np.repeat([cal.chopper(one.centred)["y"] for one in schedule.integrations], 2)
-
-    def attitude(times: Array) -> Any:
-        return target * spacecraft.pointed_at((y + np.interp(times, edges, throws)) / 3600, z / 3600).inv()
-
-    observation = SimulatedObservation(
-        request.obsid,
-        request.mode,
-        "HIFI_OBSERVATION",
-        request.start,
-        schedule.time,
-        source.ra,
-        source.dec,
-        {"band": band},
-        {apid: wbs.Wbs(request, receivers[p], p).frames(schedule) for p, apid in _WBS_APIDS.items()},
-        attitude,
-        {"HIFI_HOUSEKEEPING": partial(housekeeping.housekeeping, request, receivers["H"], schedule)},
-        {"lines": source.lines, "continuum": source.continuum, "lo_ghz": lo},
-    )
-    return [observation]
+def _mode(name: str, kind: str, switching: Switching, duration: float) -> Mode:
+    faults = {**housekeeping.FAULTS, **receiver.FAULTS, **wbs.FAULTS, **commanding.FAULTS}
+    faults |= hrs.FAULTS if kind != "scan" else {}
+    faults |= {} if switching.is_total_power else commanding.SWITCHED_FAULTS
+    faults |= commanding.OFF_FAULTS if switching.off else {}
+    faults |= commanding.NOD_FAULTS if switching.nods else {}
+    faults |= commanding.SCAN_OFF_FAULTS if switching.off and kind == "scan" else {}
+    return Mode(name, partial(observe, kind, switching), duration, faults, _OPTIONS[kind])
 
 
 MODES = [
-    Mode("HifiPointModeDBS", _observe, 64.0, {**housekeeping.FAULTS, **wbs.FAULTS}, {"band": "1b", "integration": 1.0})
+    _mode("HifiPointModeDBS", "point", DBS, 64),
+    _mode("HifiPointModeFastDBS", "point", FAST_DBS, 64),
+    _mode("HifiPointModePositionSwitch", "point", POSITION, 64),
+    _mode("HifiPointModeFSwitch", "point", FREQUENCY, 72),
+    _mode("HifiPointModeFSwitchNoRef", "point", replace(FREQUENCY, off=None), 64),
+    _mode("HifiPointModeLoadChop", "point", LOAD_CHOP, 64),
+    _mode("HifiPointModeLoadChopNoRef", "point", replace(LOAD_CHOP, off=None), 64),
+    _mode("HifiMappingModeDBSRaster", "map", DBS, 470),
+    _mode("HifiMappingModeFastDBSRaster", "map", FAST_DBS, 470),
+    _mode("HifiMappingModeDBSCross", "cross", DBS, 70),
+    _mode("HifiMappingModeFastDBSCross", "cross", FAST_DBS, 70),
+    _mode("HifiMappingModeOTF", "map", POSITION, 160),
+    _mode("HifiMappingModeFSwitchOTF", "map", FREQUENCY, 250),
+    _mode("HifiMappingModeFSwitchOTFNoRef", "map", replace(FREQUENCY, off=None), 200),
+    _mode("HifiMappingModeLoadChopOTF", "map", LOAD_CHOP, 245),
+    _mode("HifiMappingModeLoadChopOTFNoRef", "map", replace(LOAD_CHOP, off=None), 195),
+    _mode("HifiSScanModeDBS", "scan", DBS, 225),
+    _mode("HifiSScanModeFastDBS", "scan", FAST_DBS, 225),
+    _mode("HifiSScanModeFSwitch", "scan", FREQUENCY, 285),
+    _mode("HifiSScanModeFSwitchNoRef", "scan", replace(FREQUENCY, off=None), 215),
+    _mode("HifiSScanModeLoadChop", "scan", LOAD_CHOP, 225),
+    _mode("HifiSScanModeLoadChopNoRef", "scan", replace(LOAD_CHOP, off=None), 155),
 ]

@@ -1,20 +1,27 @@
 """The mixer: what comes in through both sidebands, with its own noise. All numbers are nominal."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import constants
 
-from herschel_stream.simulator import spacecraft
-from herschel_stream.simulator.hifi.schedule import Integration
+from herschel_stream.simulator.hifi.schedule import ATTENUATORS, COMB, HOT_COLD, OFF_POSITION, THROW_GHZ, Integration
 from herschel_stream.simulator.hifi.sky import Source
-from herschel_stream.simulator.model import Array
-from processing.calibration.hifi import HifiCalibration
+from herschel_stream.simulator.model import Array, Request
+from processing.calibration.hifi import HifiCalibration, is_up_converted
 
 HOT_LOAD, COLD_LOAD = 100.0, 10.0  # K.
+MIXER_CURRENT = 40.0  # µA.
 RECEIVER_TEMPERATURE = {"1": 80.0, "2": 130.0, "3": 190.0, "4": 350.0, "5": 900.0, "6": 1200.0, "7": 1300.0}
-_TELESCOPE, _EMISSIVITY = 88.0, 0.01
-_STANDING_WAVE_KELVIN, _STANDING_WAVE_GHZ = 0.15, 0.095
+FAULTS = {
+    "noisy-mixer": "the V mixer has 1.4 times its noise",
+    "noisy-receiver": "both mixers have 1.6 times their noise",
+    "mixer-current-difference": "the mixers' current is 5% high in the source phase",
+}
+_TELESCOPE, _EMISSIVITY = 88.0, 0.02
+_STANDING_WAVE_KELVIN = 0.05
+_BOLOMETER_WOBBLE = 0.06  # µA, from one integration to the next.
 
 
 def planck(kelvin: float, ghz: Array | float) -> Array:
@@ -24,37 +31,93 @@ def planck(kelvin: float, ghz: Array | float) -> Array:
 
 
 @dataclass(frozen=True)
-class Receiver:
-    """`lo` is in GHz. `phases` set its ripples."""
+class Scene:
+    """`angle` is the spacecraft's position angle in degrees.
+
+    `seen` is the frequency at the spacecraft over that in the products' frame, at the on-board `times`.
+    """
 
     cal: HifiCalibration
     band: str
-    lo: float
     source: Source
-    phases: Array
+    angle: float
+    times: Array
+    seen: Array
 
-    def noise_temperature(self, if_ghz: Array) -> Array:
-        return np.asarray(RECEIVER_TEMPERATURE[self.band[0]] * (1 + 0.05 * np.sin(if_ghz * 1.9 + self.phases[0])))
+    @property
+    def boresight(self) -> tuple[float, float]:
+        """The aperture that is pointed, between those of H and V: arcseconds along y and z."""
+        (y, z), (other_y, other_z) = (self.cal.aperture(self.band, polarisation) for polarisation in "HV")
+        return (y + other_y) / 2, (z + other_z) / 2
 
-    def gain(self, if_ghz: Array, time: float) -> Array:
-        """The bandpass, near 1, which drifts by 0.2% over 25 minutes."""
-        drift = 1 + 0.002 * np.sin(2 * np.pi * time / 1500 + self.phases[1])
-        return np.asarray(drift * (1 + 0.15 * np.sin(if_ghz * 7.3 + self.phases[2])))
 
-    def temperature(self, one: Integration, if_ghz: Array, resolution_ghz: float) -> Array:
-        """The double-sideband temperature at the mixer, with its noise."""
-        band, total = self.cal.band(self.band), self.noise_temperature(if_ghz)
-        for sign, gain in ((1, band["usb_gain"]), (-1, 1 - band["usb_gain"])):
-            ghz = self.lo + sign * if_ghz
-            if one.view in ("HOT", "COLD"):
-                hot = band["eta_hot"] if one.view == "HOT" else 1 - band["eta_cold"]
+class Receiver:
+    """One mixer, as a spectrometer sees it whose channels lie at `mhz` and have that `resolution` in MHz."""
+
+    def __init__(self, request: Request, scene: Scene, polarisation: str, mhz: Array, resolution: float) -> None:
+        self._request, self._scene, self._polarisation, self._resolution = request, scene, polarisation, resolution
+        self._band, self._phases = scene.cal.band(scene.band), request.random(1, ord(polarisation)).uniform(0, 6.3, 4)
+        self._if, self._is_bolometer = self._if_ghz(mhz), is_up_converted(scene.band)
+        worse = (1.6 if "noisy-receiver" in request.faults else 1) * (
+            1.4 if "noisy-mixer" in request.faults and polarisation == "V" else 1
+        )
+        self.noise_temperature = RECEIVER_TEMPERATURE[scene.band[0]] * worse
+        self._wave = scene.cal.heb_wave(scene.band, polarisation, self._if * 1e3) if self._is_bolometer else 0.0
+        self._steady = lru_cache(8)(self._steady_parts)
+        self._offset = complex(*scene.cal.aperture(scene.band, polarisation)) - complex(*scene.boresight)
+
+    def _if_ghz(self, mhz: Array) -> Array:
+        up_converted = is_up_converted(self._scene.band)
+        return (self._scene.cal.up_conversion(self._polarisation) - mhz if up_converted else mhz) / 1e3
+
+    def _steady_parts(self, lo: float, view: str) -> tuple[Array, Array, Array]:
+        """The bandpass, the upper sideband's gain, and the double-sideband temperature without the source."""
+        cal, band, phases = self._scene.cal, self._band, self._phases
+        upper = cal.usb_gain(self._scene.band, self._polarisation, lo, self._if * 1e3)
+        total = self.noise_temperature * (1 + 0.05 * np.sin(self._if * 1.9 + phases[0]))
+        for ghz, gain in ((lo + self._if, upper), (lo - self._if, 1 - upper)):
+            if view in ("HOT", "COLD"):
+                hot = band["eta_hot"] if view == "HOT" else 1 - band["eta_cold"]
                 total = total + gain * (hot * planck(HOT_LOAD, ghz) + (1 - hot) * planck(COLD_LOAD, ghz))
-                continue
-            total = total + gain * _EMISSIVITY * planck(_TELESCOPE, ghz)
-            if one.view == one.centred:
-                at_rest = ghz / spacecraft.seen_over_lsr([one.time], self.source.ra, self.source.dec)
-                total = total + gain * band["forward_efficiency"] * self.source.temperature(at_rest, resolution_ghz)
-        if one.view not in ("HOT", "COLD"):  # Each chopper position has a path, and so a ripple, of its own.
-            phase = self.phases[3] + self.cal.chopper(one.view)["voltage"]
-            total = total + _STANDING_WAVE_KELVIN * np.sin(2 * np.pi * if_ghz / _STANDING_WAVE_GHZ + phase)
-        return total
+            else:  # Each chopper position has a path, and so a ripple, of its own.
+                ripple = np.sin(2 * np.pi * ghz / THROW_GHZ + phases[3] + cal.chopper(view)["voltage"])
+                total = total + gain * (_EMISSIVITY * planck(_TELESCOPE, ghz) + _STANDING_WAVE_KELVIN * ripple)
+        return 1 + 0.15 * np.sin(self._if * 7.3 + phases[2] + 0.01 * lo), upper, total
+
+    def current(self, one: Integration) -> float:
+        """In µA. A bolometer's wanders, and its electrical standing wave with it."""
+        if one.bbtype in (COMB, HOT_COLD, ATTENUATORS):
+            return MIXER_CURRENT
+        pumped = 1.05 if "mixer-current-difference" in self._request.faults and one.place == 1 else 1
+        if not self._is_bolometer:
+            return MIXER_CURRENT * pumped
+        wobble = self._request.random(4, ord(self._polarisation), one.block, one.place).normal(0, _BOLOMETER_WOBBLE)
+        return MIXER_CURRENT * pumped + wobble
+
+    def coupling(self, one: Integration) -> float:
+        """How much of the source is in the beam. With `off_emission`, the reference has that share of it."""
+        scene, cal = self._scene, self._scene.cal
+        if one.view in ("HOT", "COLD"):
+            return 0.0
+        if one.stop.place == OFF_POSITION.place or (one.view, one.centred) == ("LEFT", "CENTER"):
+            return float(self._request.options["off_emission"])
+        beside = self._offset + cal.chopper(one.view)["y"] - cal.chopper(one.centred)["y"]
+        place = one.stop.place + beside * np.exp(-1j * np.radians(scene.angle))
+        return scene.source.coupling(place, one.stop.sweep, cal.hpbw(self._polarisation, one.lo))
+
+    def power(self, one: Integration, mhz: Array) -> Array:
+        """The double-sideband temperature times a bandpass near 1, which drifts by 0.2% over 25 minutes.
+
+        `mhz` is where the channels are now. Only the lines are narrow enough for their drift to matter.
+        """
+        scene, (bandpass, upper, kelvin) = self._scene, self._steady(one.lo, one.view)
+        if (coupling := self.coupling(one)) > 1e-9:
+            seen, if_ghz = np.interp(one.time, scene.times, scene.seen), self._if_ghz(mhz)
+            usb, lsb = (
+                scene.source.line_temperature((one.lo + f) / seen, self._resolution / 1e3) for f in (if_ghz, -if_ghz)
+            )
+            source = scene.source.continuum + upper * usb + (1 - upper) * lsb
+            kelvin = kelvin + coupling * self._band["forward_efficiency"] * source
+        if self._is_bolometer:
+            kelvin = kelvin + self._wave * (self.current(one) - MIXER_CURRENT)
+        return np.asarray(kelvin * bandpass * (1 + 0.002 * np.sin(2 * np.pi * one.time / 1500 + self._phases[1])))

@@ -1,47 +1,68 @@
-"""The source: Gaussian lines in both sidebands on a flat continuum. All numbers are nominal."""
+"""The source: a point with Gaussian lines on a flat continuum. All numbers are nominal."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from herschel_stream.simulator.model import Array
 
-_LINES = 6
+LINES = 4
+_BELL = 4 * np.log(2)
+_IF_MARGIN = 0.3  # GHz. It keeps the lines and their echoes off the edges of the band.
+
+
+@dataclass(frozen=True)
+class Line:
+    """In GHz in the frame of the products, and in K of T*_A in one sideband with the beam on the source."""
+
+    frequency: float
+    fwhm: float
+    peak: float
+    sideband: str
 
 
 @dataclass(frozen=True)
 class Source:
-    """Frequencies are in GHz in the LSR, and temperatures are T*_A in K, single sideband."""
+    """`place` is in arcseconds from the target, as east + north × i."""
 
-    ra: float
-    dec: float
-    lines: list[dict[str, Any]]
+    lines: list[Line]
     continuum: float
+    place: complex = 0j
 
-    def temperature(self, ghz: Array, resolution_ghz: float) -> Array:
+    def line_temperature(self, ghz: Array, resolution_ghz: float) -> Array:
         """As a spectrometer with a Gaussian response of that width sees it."""
-        total = np.full(ghz.shape, self.continuum)
+        total = np.zeros(ghz.shape)
         for line in self.lines:
-            width = np.hypot(line["fwhm_ghz"], resolution_ghz)
-            near = np.abs(ghz - line["frequency_ghz"]) < 4 * width
-            bell = np.exp(-4 * np.log(2) * ((ghz[near] - line["frequency_ghz"]) / width) ** 2)
-            total[near] += line["peak"] * line["fwhm_ghz"] / width * bell
+            width = np.hypot(line.fwhm, resolution_ghz)
+            near = np.abs(ghz - line.frequency) < 4 * width
+            total[near] += line.peak * line.fwhm / width * np.exp(-_BELL * ((ghz[near] - line.frequency) / width) ** 2)
         return total
 
+    def coupling(self, place: complex, sweep: complex, hpbw: float) -> float:
+        """The mean response of a Gaussian beam that moves by `sweep` about `place`."""
+        path = place + sweep * (np.arange(8) - 3.5) / 8
+        return float(np.exp(-_BELL * (np.abs(path - self.place) / hpbw) ** 2).mean())
 
-def draw_source(random: np.random.Generator, lo: float, if_range: tuple[float, float]) -> Source:
-    """Each line has a stretch of the IF to itself, so that the sidebands do not blend."""
-    ra, dec = random.uniform(0, 360), np.degrees(np.arcsin(random.uniform(-0.98, 0.98)))
-    margin = 0.3  # GHz: more than the Doppler shift at 1.9 THz.
-    low, span = if_range[0] + margin, (if_range[1] - if_range[0] - 2 * margin) / _LINES
-    lines = [
-        {
-            "frequency_ghz": lo + sign * (low + span * (slot + random.uniform(0.3, 0.7))),
-            "fwhm_ghz": random.uniform(0.008, 0.016) * max(lo / 600, 1),
-            "peak": random.uniform(5, 20),
-            "sideband": "USB" if sign > 0 else "LSB",
-        }
-        for slot, sign in enumerate(random.permutation([1, -1] * (_LINES // 2)).tolist())
-    ]
-    return Source(float(ra), float(dec), lines, random.uniform(0.1, 0.4))
+
+def _line(random: np.random.Generator, frequency: float, sideband: str) -> Line:
+    return Line(float(frequency), random.uniform(0.009, 0.012), random.uniform(20, 40), sideband)
+
+
+def _spread(random: np.random.Generator, low: float, high: float, count: int) -> Array:
+    """One place in the middle of each of so many equal stretches."""
+    return np.asarray(low + (high - low) / count * (np.arange(count) + random.uniform(0.35, 0.65, count)))
+
+
+def lines_at_tuning(random: np.random.Generator, lo: float, if_range: tuple[float, float], seen: float) -> list[Line]:
+    """Each has a stretch of the IF to itself, so that the sidebands do not blend. `seen` is the Doppler factor."""
+    places = _spread(random, if_range[0] + _IF_MARGIN, if_range[1] - _IF_MARGIN, LINES)
+    signs = random.permutation([1, -1] * (LINES // 2))
+    return [_line(random, (lo + s * f) / seen, "USB" if s > 0 else "LSB") for s, f in zip(signs, places, strict=True)]
+
+
+def lines_in_scan(random: np.random.Generator, tunings: list[float], if_range: tuple[float, float]) -> list[Line]:
+    """Half lie where every tuning that can sees them in the lower sideband, and half likewise in the upper."""
+    (low, high), first, last = if_range, tunings[0], tunings[-1]
+    middle = (first + last) / 2
+    ranges = {"LSB": (first - low, min(last - high, middle)), "USB": (max(first + high, middle), last + low)}
+    return [_line(random, f, side) for side, ends in ranges.items() for f in _spread(random, *ends, LINES // 2)]

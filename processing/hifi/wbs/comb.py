@@ -17,12 +17,17 @@ _FWHM = 2 * np.sqrt(2 * np.log(2))
 
 @dataclass(frozen=True)
 class CombFit:
-    """`coefficients` give MHz from `pixel_axis`. They are None where too few lines were found."""
+    """`coefficients` give MHz from `pixel_axis`. They are None where too few lines were found.
+
+    `resolution` and the residuals' `rms` are in MHz. `ripple` is the range in dB of all but the outer lines' powers.
+    """
 
     coefficients: Array | None
     spikes: int
     missed: int
     resolution: float = np.nan
+    rms: float = np.nan
+    ripple: float = np.nan
 
 
 def pixel_axis(pixels: Array) -> Array:
@@ -39,8 +44,8 @@ def find_peaks(flux: Array, clean: Array) -> Array:
     return np.flatnonzero(peak)
 
 
-def fit_gaussians(flux: Array, clean: Array, peaks: Array) -> tuple[Array, Array]:
-    """The centre and the sigma in pixels of each peak, by Gauss-Newton on a Gaussian over a constant."""
+def fit_gaussians(flux: Array, clean: Array, peaks: Array) -> tuple[Array, Array, Array]:
+    """The height of each peak, and its centre and sigma in pixels, by Gauss-Newton on a Gaussian over a constant."""
     x = np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1.0)
     window = peaks[:, None] + x.astype(int)
     y, used = flux[window], clean[window]
@@ -54,7 +59,7 @@ def fit_gaussians(flux: Array, clean: Array, peaks: Array) -> tuple[Array, Array
         normal = np.einsum("pxi,pxj->pij", slopes, slopes) + 1e-6 * np.eye(4)
         fit += np.linalg.solve(normal, np.einsum("pxi,px->pi", slopes, y - height * bell - base)[..., None])[..., 0]
         fit[:, 1], fit[:, 2] = fit[:, 1].clip(-2, 2), fit[:, 2].clip(0.2, 4)
-    return peaks + fit[:, 1], fit[:, 2]
+    return fit[:, 0], peaks + fit[:, 1], fit[:, 2]
 
 
 def fit_comb(flux: Array, clean: Array, design: Array, lines: Array, degree: int) -> CombFit:
@@ -70,14 +75,16 @@ def fit_comb(flux: Array, clean: Array, design: Array, lines: Array, degree: int
     votes = (np.abs(shifts[:, None] - shifts) < _PLACE_TOLERANCE).sum(axis=1)
     distance = np.abs(offsets - np.median(shifts[np.abs(shifts - shifts[votes.argmax()]) < _PLACE_TOLERANCE]))
     found = distance.min(axis=1) < _PLACE_TOLERANCE
-    centres, sigmas = fit_gaussians(flux, clean, peaks[distance.argmin(axis=1)[found]])
+    heights, centres, sigmas = fit_gaussians(flux, clean, peaks[distance.argmin(axis=1)[found]])
     x, frequencies, spikes = pixel_axis(centres), lines[found], len(peaks) - int(found.sum())
     while len(x) >= degree + 3:
         coefficients = polynomial.polyfit(x, frequencies, degree)
         residuals = np.abs(polynomial.polyval(x, coefficients) - frequencies)
         if residuals.max() <= _MAX_RESIDUAL:
             resolution = np.median(sigmas) * _FWHM * abs(design[1] - design[0])
-            return CombFit(coefficients, spikes, len(lines) - len(x), float(resolution))
+            powers, rms = np.abs(heights * sigmas)[1:-1], np.sqrt(np.mean(residuals**2))
+            ripple = 10 * np.log10(powers.max() / powers.min())
+            return CombFit(coefficients, spikes, len(lines) - len(x), float(resolution), float(rms), float(ripple))
         x, frequencies, spikes = (
             np.delete(x, residuals.argmax()),
             np.delete(frequencies, residuals.argmax()),

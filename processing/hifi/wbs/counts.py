@@ -22,18 +22,26 @@ WBS_SATURATED = FlagType(
     "WBS pixels reached the top of their range. They are masked.",
     "Raise the IF attenuation, or look for a spur at that frequency.",
 )
+WBS_DARK = FlagType(
+    "WBS_DARK",
+    "warning",
+    "The dark pixels of a WBS spectrum differ from the darks that its frame reports. The pixels were used.",
+    "Look for steps between the subbands. `doWbsDark.use_pixel=false` takes the reported darks.",
+)
 
 
 @step("doWbsScanCount")
 def divide_by_scans(spectra: Spectra) -> Result:
     """Counts in one scan of 10 ms. `integration` is the scan count over 100, in seconds."""
     exposed = spectra.rows["scans"] > 0
-    flag = WBS_SCAN_COUNT(f"{(~exposed).sum()} spectra of block {spectra.rows['block'][0]} have no scans")
+    flag = WBS_SCAN_COUNT(f"{(~exposed).sum()} spectra of {spectra.label} have no scans")
     if not exposed.any():
         raise NoResult(flag)
     spectra = spectra.select(exposed)
     scans = spectra.rows["scans"].astype(float)
-    divided = spectra.changed(flux=spectra.flux / scans[:, None, None])
+    divided = spectra.changed(flux=(spectra.flux / scans[:, None, None]).astype(np.float32))
+    if "dark" in spectra.rows:
+        divided = divided.with_rows(dark=(spectra.rows["dark"] / scans[:, None, None]).astype(np.float32))
     return Result(divided.with_rows(integration=scans * WBS_SCAN_SECONDS), [] if exposed.all() else [flag])
 
 
@@ -41,9 +49,11 @@ def divide_by_scans(spectra: Spectra) -> Result:
 def mask_saturation(spectra: Spectra, *, bad_share: Annotated[float, Field(ge=0, le=1)] = 0.9) -> Result:
     """A pixel at or above 1023 is saturated. One that is so in over `bad_share` of a block is bad."""
     saturated = spectra.flux >= WBS_FULL_SCALE
+    if not saturated.any():
+        return Result()
     marked = spectra.masked(saturated, Mask.SATURATED).masked(saturated.mean(axis=0) > bad_share, Mask.BAD_PIXEL)
-    text = f"{saturated.any(axis=0).sum()} pixels are saturated in block {spectra.rows['block'][0]}"
-    return Result(marked, [WBS_SATURATED(text)] if saturated.any() else [])
+    text = f"{saturated.any(axis=0).sum()} pixels are saturated in {spectra.label}"
+    return Result(marked, [WBS_SATURATED(text)])
 
 
 @step("doWbsBadPixels")
@@ -54,16 +64,25 @@ def mask_bad_pixels(spectra: Spectra, cal: HifiCalibration) -> Spectra:
 
 
 @step("doWbsDark")
-def subtract_dark(spectra: Spectra, *, kind: Literal["1_2", "3_4", "average"] = "1_2") -> Spectra:
-    """Odd and even pixels each lose their own dark: the first pair of dark pixels, the second, or their mean."""
-    first, second = spectra.flux[..., 0:2], spectra.flux[..., 2:4]
+def subtract_dark(
+    spectra: Spectra, *, kind: Literal["1_2", "3_4", "average"] = "1_2", use_pixel: bool = True
+) -> Result:
+    """Odd and even pixels each lose their own dark: the first pair of dark pixels, the second, or their mean.
+
+    The frame may report the darks apart as well. Those are used for a pixel that reads 0, or without `use_pixel`.
+    """
+    pixels = spectra.flux[..., :WBS_DARK_PIXELS]
+    reported = spectra.rows.get("dark", pixels)
+    flags = [] if np.array_equal(pixels, reported) else [WBS_DARK(f"{spectra.label} has two different darks")]
+    first, second = np.split(np.where(use_pixel & (pixels != 0), pixels, reported), 2, axis=-1)
     dark = {"1_2": first, "3_4": second, "average": (first + second) / 2}[kind]
-    return spectra.changed(flux=spectra.flux - np.tile(dark, spectra.flux.shape[-1] // 2))
+    flux = spectra.flux - np.tile(dark, spectra.flux.shape[-1] // 2)
+    return Result(spectra.changed(flux=flux).without_rows("dark"), flags)
 
 
 @step("doWbsNonLin")
 def linearise(spectra: Spectra, cal: HifiCalibration) -> Spectra:
     """f′ = c0 + c1 f + c2 f² + c3 f³, with f in units of 1023 counts, for odd and even pixels apart."""
-    c0, c1, c2, c3 = cal.wbs_linearity(spectra.polarisation)
+    c0, c1, c2, c3 = cal.wbs_linearity(spectra.polarisation).astype(np.float32)
     f = spectra.flux / WBS_FULL_SCALE
     return spectra.changed(flux=(c0 + f * (c1 + f * (c2 + f * c3))) * WBS_FULL_SCALE)

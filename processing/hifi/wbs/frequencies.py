@@ -10,7 +10,7 @@ from processing.calibration.hifi import WBS_PIXELS, HifiCalibration
 from processing.common.flags import FlagType
 from processing.common.series import Series
 from processing.common.steps import Result, step
-from processing.hifi.interpolation import Scheme, Timeline
+from processing.hifi.interpolation import Scheme, Timeline, blend, shares_at
 from processing.hifi.spectra import Mask, Spectra
 from processing.hifi.wbs.comb import fit_comb, pixel_axis
 
@@ -29,8 +29,8 @@ WBS_COMB_MISSED_LINES = FlagType(
 WBS_NO_COMB = FlagType(
     "WBS_NO_COMB",
     "error",
-    "No comb of a subband could be fitted. It has its design scale, which may be some MHz off.",
-    "Replay the comb blocks, if they were lost. Do not trust the velocities.",
+    "No comb of a subband could be fitted. Unless the HRS set its scale, that may be some MHz off.",
+    "Replay the comb blocks, if they were lost. Do not trust the velocities without WBS_FREQUENCY_FROM_HRS.",
 )
 
 
@@ -42,38 +42,47 @@ def fit_frequency_scale(
     chain: str,
     *,
     degree: Annotated[int, Field(ge=1, le=5)] = 3,
+    use_bad: bool = True,
 ) -> Result:
-    """Fit a polynomial from pixel to MHz for each comb and CCD. Keeps `scales`, a timeline for each subband."""
+    """Fit a polynomial from pixel to MHz for each comb and CCD. Without `use_bad`, a comb that lacks lines is left out.
+
+    Keeps `scales`, a timeline for each subband, and `uncombed`, the subbands that are left with the design scale.
+    """
     design, lines = cal.wbs_scale(chain[-1]), cal.comb_frequencies(chain[-1])
-    scales, flags, widths = [], [], []
+    scales, uncombed, flags, fits = [], [], [], []
     for subband in range(len(design)):
         times, fitted = [], []
         for comb in combs:
             zero = comb.flux[comb.rows["place"] % 2 == 0][:1, subband].sum(axis=0)
             for row in np.flatnonzero(comb.rows["place"] % 2 == 1):
-                flux, clean = comb.flux[row, subband] - zero, comb.mask[row, subband] == 0
+                flux, clean = comb.flux[row, subband].astype(float) - zero, comb.mask[row, subband] == 0
                 fit = fit_comb(flux, clean, design[subband], lines[subband], degree)
-                where = f"subband {subband + 1} of the comb in block {comb.rows['block'][0]}"
+                where = f"subband {subband + 1} of the comb in {comb.label}"
                 flags += [WBS_COMB_SPIKES(f"{where} has {fit.spikes} spikes")] if fit.spikes else []
                 flags += [WBS_COMB_MISSED_LINES(f"{where} lacks {fit.missed} lines")] if fit.missed else []
-                if fit.coefficients is not None:
+                if fit.coefficients is not None and (use_bad or not fit.missed):
                     times.append(comb.rows["time"][row])
                     fitted.append(fit.coefficients)
-                    widths.append(fit.resolution)
+                    fits.append((fit.resolution, fit.rms, fit.ripple))
         if not fitted:
-            flags.append(WBS_NO_COMB(f"subband {subband + 1} has its design scale"))
+            flags.append(WBS_NO_COMB(f"subband {subband + 1} has no comb"))
+            uncombed.append(subband)
             times, fitted = [0.0], [polynomial.polyfit(pixel_axis(np.arange(WBS_PIXELS)), design[subband], 1)]
         scales.append(Timeline(np.array(times), np.array(fitted), np.zeros(np.shape(fitted), np.uint16)))
-    measures = {"resolution_mhz": float(np.median(widths))} if widths else {}
-    return Result(flags=flags, measures=measures, keep={"scales": scales})
+    names = "resolution_mhz", "comb_rms_mhz", "comb_ripple_db"
+    measures = dict(zip(names, np.median(fits, axis=0), strict=True)) if fits else {}
+    return Result(flags=flags, measures=measures, keep={"scales": scales, "uncombed": uncombed, "combs": []})
 
 
 @step("doWbsFreq")
 def apply_frequency_scale(spectra: Spectra, scales: list[Timeline], *, interpolation: Scheme = "linear") -> Spectra:
     """The frequency of each pixel in MHz, from the combs' polynomials interpolated in time."""
     x = pixel_axis(np.arange(spectra.flux.shape[-1]))
-    subbands = [polynomial.polyval(x, scale.at(spectra.rows["time"], interpolation)[0].T) for scale in scales]
-    return spectra.changed(frequency=np.stack(subbands, axis=1))
+    frequency = np.empty(spectra.flux.shape)
+    for subband, scale in enumerate(scales):
+        used, shares = shares_at(scale.times, spectra.rows["time"], interpolation)
+        frequency[:, subband] = blend(shares, list(polynomial.polyval(x, scale.values[used].T)))
+    return spectra.changed(frequency=frequency)
 
 
 @step("doWbsSubbands")
@@ -81,8 +90,9 @@ def cut_subbands(spectra: Spectra, cal: HifiCalibration) -> Spectra:
     """Drop the CCDs' edges. The error is the radiometer equation's: counts / √(B t)."""
     wbs, pixels = cal.wbs(spectra.polarisation), np.arange(spectra.flux.shape[-1])
     usable = (pixels >= wbs["first_pixel"][:, None]) & (pixels <= wbs["last_pixel"][:, None])
-    planes = spectra.masked(~usable, Mask.NOT_OBSERVED).planes
-    cut = {name: plane[..., usable.any(axis=0)] for name, plane in planes.items()}
+    span = slice(int(wbs["first_pixel"].min()), int(wbs["last_pixel"].max()) + 1)
+    cut = spectra.channels(span).masked(~usable[:, span], Mask.NOT_OBSERVED)
     bandwidth = float(wbs["fluctuation_bandwidth"].mean())
-    error = np.abs(cut["flux"]) / np.sqrt(bandwidth * 1e6 * spectra.rows["integration"])[:, None, None]
-    return spectra.changed(**cut, error=error).with_meta(fluctuation_bandwidth=bandwidth)
+    error = np.abs(cut.flux) / np.sqrt(bandwidth * 1e6 * cut.rows["integration"]).astype(np.float32)[:, None, None]
+    cut = cut.changed(error=error).without_rows("attenuation", "band_attenuation")
+    return cut.with_meta(fluctuation_bandwidth=bandwidth, resolution=float(wbs["resolution"].mean()))

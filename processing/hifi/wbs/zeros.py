@@ -6,7 +6,7 @@ from processing.common.flags import FlagType
 from processing.common.series import Series
 from processing.common.steps import Result, step
 from processing.hifi.interpolation import Scheme, Timeline
-from processing.hifi.spectra import Block, Mask, Spectra, concatenate
+from processing.hifi.spectra import COMB_BLOCKS, Mask, Spectra, concatenate
 
 WBS_BAD_ZERO = FlagType(
     "WBS_BAD_ZERO",
@@ -24,13 +24,14 @@ WBS_NO_ZERO = FlagType(
 
 @step("collectWbsCombs", scope="chain")
 def collect_combs(blocks: Series[Spectra]) -> Result:
-    """Keep the comb blocks as `combs`, and mask in every block the pixels that are bad in one."""
-    combs, bad = [], np.zeros(blocks[0].flux.shape[1:], bool)
+    """Keep the comb blocks as `combs`, and all types as `bbtypes`. A pixel that is bad in one block is bad in all."""
+    combs, bbtypes, bad = [], [], np.zeros(blocks[0].flux.shape[1:], bool)
     for block in blocks:
         bad |= (block.mask[0] & Mask.BAD_PIXEL) != 0
-        combs += [block] if block.bbtype == Block.COMB else []
-    kept = [comb.masked(bad, Mask.BAD_PIXEL) for comb in combs]
-    return Result(blocks.map(lambda block: block.masked(bad, Mask.BAD_PIXEL)), keep={"combs": kept})
+        combs += [block] if block.bbtype in COMB_BLOCKS else []
+        bbtypes.append(block.bbtype)
+    kept = {"combs": [comb.masked(bad, Mask.BAD_PIXEL) for comb in combs], "bbtypes": bbtypes}
+    return Result(blocks.map(lambda block: block.masked(bad, Mask.BAD_PIXEL)), keep=kept)
 
 
 @step("mkWbsZero", scope="chain")
@@ -57,7 +58,7 @@ def check_zeros(
         elif good and (variance := (zero.flux - good[-1].flux)[(zero.mask | good[-1].mask) == 0].var()) > max_variance:
             problem = f"differs from the one before by a variance of {variance:.3g}"
         if problem:
-            flags.append(WBS_BAD_ZERO(f"the zero of block {zero.rows['block'][0]} {problem}"))
+            flags.append(WBS_BAD_ZERO(f"the zero of {zero.label} {problem}"))
         else:
             good.append(zero)
     if not good:

@@ -1,4 +1,4 @@
-"""Level 0: the focal plane's housekeeping against its limits."""
+"""The focal plane's housekeeping against its limits."""
 
 import numpy as np
 
@@ -51,27 +51,33 @@ def _during(times: Array, start: Array, end: Array) -> Array:
     return np.asarray(inside)
 
 
+def _means(values: Array, during: Array) -> Array:
+    return np.asarray(np.where(during, values, 0).sum(axis=1, dtype=float) / during.sum(axis=1))
+
+
 @step("doHkCheck")
 def check_housekeeping(spectra: Spectra, telemetry: Telemetry, cal: HifiCalibration) -> Result:
     """Set a bit of `hk_flag` for each value that leaves its limits during an integration.
 
     The variance is held to its limit over each integration and over the block. Each row also gets the mean
-    temperatures of the loads in K, and its mixer's current in µA.
+    temperatures of the loads in K, and its mixer's current in µA unless its frame has that.
     """
     bits = np.zeros(len(spectra), np.int64)
     if (samples := telemetry.get(CONTAINER)) is None:
         unknown = dict.fromkeys(("hot_load", "cold_load", "mixer_current"), np.zeros(len(spectra)))
-        flag = NO_HOUSEKEEPING(f"block {spectra.rows['block'][0]} has no housekeeping")
-        return Result(spectra.with_rows(hk_flag=bits, hk_known=bits != 0, **unknown), [flag])
+        rows = {**unknown, **spectra.rows, "hk_flag": bits, "hk_known": bits != 0}
+        return Result(spectra.changed(rows=rows), [NO_HOUSEKEEPING(f"{spectra.label} has no housekeeping")])
     during = _during(samples["time"], spectra.rows["start"], spectra.rows["end"])
     used = during.any(axis=0)
     samples, during = {name: values[used] for name, values in samples.items()}, during[:, used]
     checked, limits = readings(samples, cal), cal.rows("hifi_limits")
     flags = first_excursions(checked)
     for reading, bit, limit in zip(checked, limits["bit"].tolist(), limits["variance"], strict=True):
-        bits[(during & reading.outside).any(axis=1)] |= 1 << bit | _CHOPPER_BITS.get(bit, 0)
+        if flags:
+            bits[(during & reading.outside).any(axis=1)] |= 1 << bit | _CHOPPER_BITS.get(bit, 0)
         if np.isfinite(limit):
-            variances = np.maximum([reading.values[row].var() for row in during], reading.values.var())
+            squares = (reading.values - _means(reading.values, during)[:, None]) ** 2
+            variances = np.maximum(_means(squares, during), reading.values.var())
             bits[variances > limit] |= 1 << bit
             if variances.max() > limit:
                 text = f"the variance of {reading.name} is {variances.max():.3g}, over {limit:.3g}"
@@ -81,5 +87,6 @@ def check_housekeeping(spectra: Spectra, telemetry: Telemetry, cal: HifiCalibrat
         "cold_load": samples["HF_APR_SCCS_CT"],
         "mixer_current": samples[f"HF_A{spectra.polarisation}1_MXBIAS_C"],
     }
-    means = {name: np.array([values[row].mean(dtype=float) for row in during]) for name, values in wanted.items()}
-    return Result(spectra.with_rows(hk_flag=bits, hk_known=np.ones(len(bits), bool), **means), flags)
+    means = {name: _means(values, during) for name, values in wanted.items()}
+    rows = {**means, **spectra.rows, "hk_flag": bits, "hk_known": np.ones(len(bits), bool)}
+    return Result(spectra.changed(rows=rows), flags)

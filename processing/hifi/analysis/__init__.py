@@ -1,0 +1,1 @@
+"""Steps beyond the standard pipeline. Every recipe holds them, switched off."""

@@ -1,0 +1,1 @@
+"""Level 1: differences on the scale of the loads, in a frame at rest. Both spectrometers go the same way."""

@@ -1,0 +1,33 @@
+"""Which channels and spectra level 1 has flagged."""
+
+import numpy as np
+
+from processing.common.products import Product, table_hdu
+from processing.common.series import Series
+from processing.common.steps import Result, step
+from processing.hifi.spectra import Mask, RowFlag, Spectra
+
+_HOUSEKEEPING_BITS = 26
+
+
+@step("mkFlagSummary", scope="chain")
+def summarise_flags(blocks: Series[Spectra]) -> Result:
+    """The product `flags`: how many spectra and channels have each bit of `mask`, `row_flag` and `hk_flag`.
+
+    The measure `masked_ratio` is the share of the observed channels that are masked.
+    """
+    bits = [("mask", str(bit.name), int(bit)) for bit in Mask] + [("row_flag", str(b.name), int(b)) for b in RowFlag]
+    bits += [("hk_flag", f"BIT_{number}", 1 << number) for number in range(_HOUSEKEEPING_BITS)]
+    counts, clean, total = np.zeros((len(bits), 2), np.int64), 0, 0
+    for block in (block for block in blocks if block.is_science):
+        columns = {"mask": block.mask, "row_flag": block.rows["row_flag"], "hk_flag": block.rows["hk_flag"]}
+        present = {name: int(np.bitwise_or.reduce(values, axis=None)) for name, values in columns.items()}
+        for count, (column, _, bit) in zip(counts, bits, strict=True):
+            if present[column] & bit:
+                flagged = np.count_nonzero(columns[column].reshape(len(block), -1) & bit, axis=1)
+                count += np.count_nonzero(flagged), flagged.sum() * (1 if column == "mask" else block.flux[0].size)
+        clean, total = clean + block.mask.size - np.count_nonzero(block.mask), total + block.mask.size
+    observed = total - counts[list(Mask).index(Mask.NOT_OBSERVED), 1]
+    names, values = ("column", "name", "bit", "spectra", "channels"), (*zip(*bits, strict=True), *counts.T)
+    table = table_hdu("FLAGS", {name: (column, None) for name, column in zip(names, values, strict=True)})
+    return Result(products=[Product("flags", [table])], measures={"masked_ratio": 1 - clean / max(observed, 1)})

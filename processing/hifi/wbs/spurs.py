@@ -1,0 +1,110 @@
+"""Spurs of the local oscillator, found in the spectra of the cold load."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from scipy.ndimage import find_objects, label, uniform_filter1d
+
+from processing.calibration.hifi import HifiCalibration
+from processing.common.flags import FlagType
+from processing.common.inputs import Array
+from processing.common.products import Product, table_hdu
+from processing.common.series import Series
+from processing.common.steps import Result, step
+from processing.hifi.spectra import Block, Mask, Spectra
+
+WBS_SPUR = FlagType(
+    "WBS_SPUR",
+    "warning",
+    "The cold load's spectrum has a spur. Its channels are masked in the spectra of that tuning.",
+    "Distrust features beside it. If it comes back at this tuning, list it in hifi_spurs.",
+)
+_FWHM = 2 * np.sqrt(2 * np.log(2))
+_MOST_SPURS = 20  # In a subband. With more, the threshold is wrong.
+_SATURATED_WINGS = 0.75  # Of a saturated stretch's width, on each side.
+_MASKED_WIDTHS = 2.0  # On each side of a spur's centre: a Gaussian has fallen to 2e-5 there.
+
+
+@dataclass(frozen=True)
+class Spur:
+    """In channels and counts. `reach` is how far it is masked on each side."""
+
+    centre: float
+    amplitude: float
+    width: float
+    reach: float
+
+
+def find_spurs(flux: Array, mask: Array, threshold: float, sigma: float, fwhm: float) -> list[Spur]:
+    """Saturated stretches first. Then, while the second derivative exceeds `sigma` times its scatter, a Gaussian."""
+    x, smoothed = np.arange(len(flux)), uniform_filter1d(flux.astype(float), 3)
+    saturated = (smoothed >= threshold) | (mask & Mask.SATURATED != 0)
+    stretches = ((span.start, span.stop - span.start) for (span,) in find_objects(label(saturated)[0]))
+    spurs = [
+        Spur(first + (width - 1) / 2, float(flux[first : first + width].max()), width, width * (0.5 + _SATURATED_WINGS))
+        for first, width in stretches
+    ]
+    clean = np.convolve(mask != 0, np.ones(5), "same") == 0  # The second derivative of a box of 3 reaches this far.
+    curvature = np.abs(np.pad(np.diff(smoothed[1:-1], 2), 2))
+    if not clean.any():
+        return spurs
+    limit = sigma * 1.4826 * np.median(curvature[clean])
+    while len(spurs) < _MOST_SPURS:
+        for spur in spurs:
+            clean &= np.abs(x - spur.centre) > spur.reach + 2
+        if curvature[worst := int((curvature * clean).argmax())] <= limit or not clean[worst]:
+            break
+        spurs.append(_fit_spur(smoothed, mask == 0, worst, fwhm))
+    return spurs
+
+
+def _fit_spur(flux: Array, clean: Array, peak: int, fwhm: float) -> Spur:
+    from scipy.optimize import least_squares  # Slow to import, and seldom needed.
+
+    x = np.flatnonzero(clean & (np.abs(np.arange(len(flux)) - peak) <= 3 * fwhm))
+    base = np.median(flux[x])
+
+    def residuals(p: Array) -> Array:
+        return np.asarray(p[0] * np.exp(-0.5 * ((x - p[1]) * _FWHM / p[2]) ** 2) + p[3] - flux[x])
+
+    bounds = [-np.inf, peak - fwhm, 1, -np.inf], [np.inf, peak + fwhm, 4 * fwhm, np.inf]
+    amplitude, centre, width, _ = least_squares(residuals, [flux[peak] - base, peak, fwhm, base], bounds=bounds).x
+    return Spur(centre, amplitude, width, max(_MASKED_WIDTHS * width, abs(centre - peak)))
+
+
+@step("mkSpur", scope="chain")
+def mask_spurs(
+    blocks: Series[Spectra],
+    bbtypes: list[int],
+    cal: HifiCalibration,
+    *,
+    threshold: float = 1023.0,
+    sigma: Annotated[float, Field(gt=0)] = 10.0,
+    fwhm: Annotated[float, Field(ge=1)] = 15.0,
+) -> Result:
+    """Mask spurs in the load blocks, from where the bandpass takes them to the spectra, and list them in `spurs`.
+
+    `threshold` is in counts. `fwhm`, in channels, is where each fit starts.
+    """
+    masks, listed, flags = {}, [], []
+    for index in (index for index, bbtype in enumerate(bbtypes) if bbtype == Block.HOT_COLD):
+        block = blocks[index]
+        cold = block.select(cal.chopper_positions(block.rows["chopper"]) == "COLD")
+        where, x = np.zeros(block.flux.shape[1:], bool), np.arange(block.flux.shape[-1])
+        for subband in range(len(where) if len(cold) else 0):
+            flux, mask = cold.flux[:, subband].mean(axis=0), np.bitwise_or.reduce(cold.mask[:, subband])
+            for spur in find_spurs(flux, mask, threshold, sigma, fwhm):
+                where[subband] |= np.abs(x - spur.centre) <= spur.reach
+                mhz, lo = np.interp(spur.centre, x, cold.frequency[0, subband]), cold.rows["lo"][0]
+                listed.append((lo, subband + 1, spur.centre, mhz, spur.amplitude, spur.width * block.spacing))
+                flags.append(WBS_SPUR(f"{block.label} has a spur at {mhz:.1f} MHz with the LO at {lo:.3f} GHz"))
+        if where.any():
+            masks[index] = where
+    if not listed:
+        return Result()
+    units = {"lo": "GHz", "subband": None, "channel": None, "frequency": "MHz", "amplitude": "count", "width": "MHz"}
+    columns = {name: (values, units[name]) for name, values in zip(units, zip(*listed, strict=True), strict=True)}
+    marked = Series(len(blocks), lambda i: blocks[i].masked(masks[i], Mask.SPUR) if i in masks else blocks[i])
+    return Result(marked, flags, [Product("spurs", [table_hdu("SPURS", columns)])])
