@@ -13,6 +13,7 @@ from processing.common.instrument import instruments
 from processing.common.recipe import Recipe, check_overrides
 from processing.errors import ParameterError
 from streams.messages import AnyBody
+from streams.mission import Mission
 from streams.store import Store
 from streams.telemetry_archive import TelemetryArchive
 from streams.topology import Topology
@@ -44,6 +45,7 @@ class Context:
                     check_overrides({name: {key: value}}, all_recipes())
                 except ParameterError as error:
                     raise self.topology.mistake(("parameters", name, key), str(error)) from None
+        self.mission = Mission(self.topology.mission)
         self.telemetry = TelemetryArchive(self.store)
         self._pool = ThreadPoolExecutor(THREADS, "science")
 

@@ -9,11 +9,13 @@ from agents.context import Context
 from agents.metrics import origin_label
 from agents.stage import Outbox, Stage
 from agents.work.announcements import event_containers, read_event
+from agents.work.other_missions import OtherMissions
 from agents.work.reassembler import Reassembler
 from agents.work.samples import herschel_decoder
 from processing.common.flags import Flag
 from processing.common.instrument import science_apids
 from streams import envelope
+from streams.coverage import CoverageWriter
 from streams.errors import BadData
 from streams.frame_archive import FrameArchive
 from streams.journal import LossLog
@@ -21,7 +23,10 @@ from streams.messages import Activity, TelemetryStored, dead_letters
 from streams.packets import IDLE_APID, PacketBatch, split_packets
 from streams.reassembly import MIN_SEGMENT_PACKET
 from streams.sequence import SequenceTracker
+from streams.timecodes import Clock
 from streams.xtce.encoder import herschel_layouts
+
+_GAPS_A_BATCH = 8  # Flagged one by one. The metric and the completeness index have them all.
 
 
 class Decompress(Stage[bytes]):
@@ -33,6 +38,8 @@ class Decompress(Stage[bytes]):
         self._metrics = context.metrics
         self._sequence = SequenceTracker()
         self._reassembler = Reassembler(context, self._reject)
+        self._others = OtherMissions(context, self._reject)
+        self._coverage, self._clock = CoverageWriter(context.store), Clock(context.mission.time_code)
         self._herschel = {layout.apid for layout in herschel_layouts().values()} | set(science_apids())
         self._herschel_seen = False
 
@@ -50,7 +57,8 @@ class Decompress(Stage[bytes]):
 
     def tick(self, out: Outbox, final: bool) -> None:
         if final or self.context.live:
-            self._reassembler.expire(out, 0.0 if final else self.context.topology.timeouts.segment_group)
+            for holder in (self._reassembler, self._others):
+                holder.expire(out, 0.0 if final else self.context.topology.timeouts.segment_group)
 
     def resume(self, out: Outbox) -> None:
         self._sequence = SequenceTracker()  # A partition that comes back starts at its committed offset.
@@ -62,12 +70,7 @@ class Decompress(Stage[bytes]):
         if apid == IDLE_APID:
             self._count("idle", len(batch))
             return
-        sequenced = self._sequence.observe(apid, batch)
-        self._metrics.gaps.labels(apid).inc(sequenced.gaps)
-        if sequenced.gaps:
-            first, last = batch.counters[[0, -1]]
-            text = f"APID {apid}: {sequenced.gaps} gaps in the packets from counter {first} to {last}"
-            out.send(flags.announce(flags.SEQUENCE_GAP(text)))
+        duplicate = self._follow_counter(apid, batch, out)
         foreign = np.ones(len(batch), bool)
         if apid in self._herschel or self._herschel_seen:
             # One damaged byte must not turn a Herschel packet into another mission's, even in its APID.
@@ -83,8 +86,21 @@ class Decompress(Stage[bytes]):
             foreign[suspects[~intact]] = False
             if apid in self._herschel and len(rows := suspects[intact]):
                 foreign[rows[self._take_herschel(apid, batch.select(rows), out)]] = False
-        self._count("duplicate", int((foreign & sequenced.duplicate).sum()))
-        self._count("unknown", int((foreign & ~sequenced.duplicate).sum()))
+        self._count("duplicate", int((foreign & duplicate).sum()))
+        if len(others := batch.select(foreign & ~duplicate)):
+            others = self._others.take(apid, others, out)
+            mission = self.context.mission
+            self._coverage.add(
+                apid, others.counters, self._clock.read(others), mission.step(apid), mission.settings.epoch
+            )
+
+    def _follow_counter(self, apid: int, batch: PacketBatch, out: Outbox) -> np.ndarray:
+        """Returns which packets have just been seen."""
+        sequenced = self._sequence.observe(apid, batch, self.context.mission.step(apid))
+        self._metrics.gaps.labels(apid).inc(len(sequenced.gaps))
+        for before, after in sequenced.gaps[:_GAPS_A_BATCH].tolist():
+            out.send(flags.announce(flags.SEQUENCE_GAP(f"APID {apid}: the counter goes from {before} to {after}")))
+        return sequenced.duplicate
 
     def _take_herschel(self, apid: int, batch: PacketBatch, out: Outbox) -> np.ndarray:
         """Returns which packets are of a kind that we define."""
@@ -109,6 +125,7 @@ class Decompress(Stage[bytes]):
             if samples.any():
                 self._take_samples(apid, batch.select(samples), out)
         self._herschel_seen |= bool(known.any())
+        self._coverage.add(apid, batch.counters[known], times[known], 1, None)
         if len(adrift := np.flatnonzero(known & envelope.unsynchronised(batch))):
             text = f"APID {apid}: the clock is not synchronised from counter {batch.counters[adrift[0]]}"
             out.send(flags.announce(flags.TIME_UNSYNCHRONISED(text), time=float(times[adrift[0]])))

@@ -81,6 +81,24 @@ UNKNOWN_OBSERVATION = FlagType(
     "Frames came with no event that names a known observing mode, so no recipe applies.",
     "Replay the instrument's event packets. They make a new revision.",
 )
+LIMIT_WARNING = FlagType(
+    "LIMIT_WARNING",
+    "warning",
+    "A parameter has left the warning range of its XTCE file or table of limits.",
+    "Watch its trend, and follow the mission's procedure for that parameter.",
+)
+LIMIT_CRITICAL = FlagType(
+    "LIMIT_CRITICAL",
+    "error",
+    "A parameter has left the critical range of its XTCE file or table of limits.",
+    "Follow the mission's procedure for that parameter.",
+)
+TELEMETRY_STALE = FlagType(
+    "TELEMETRY_STALE",
+    "warning",
+    "A live APID that has limits or gauges has gone silent, so its gauges are out of date.",
+    "Nothing, if the pass has ended. Otherwise check the link and the listener.",
+)
 
 
 def announce(flag: Flag, obsid: int | None = None, chain: str | None = None, time: float | None = None) -> QualityFlag:

@@ -6,25 +6,26 @@ from functools import partial
 
 from agents.context import Context
 from agents.stage import Outbox, Stage
+from agents.work.alarms import Alarms
 from agents.work.announcements import read_announcement
 from agents.work.blocks import BlockRecord, ChainBlocks
-from agents.work.housekeeping import LimitWatch, housekeeping_apids
+from agents.work.housekeeping import LimitWatch
 from agents.work.telling import tell_flags
 from agents.work.waiting import unsettled_during
-from streams.messages import Activity, BlockChecked, FramesStored, Origin, TelemetryStored
+from streams.messages import Activity, BlockChecked, FramesStored, Origin, PacketsStored, TelemetryStored
 
 MAX_WAITING_CHAINS = 1024
-Input = FramesStored | TelemetryStored | Activity
+Input = FramesStored | TelemetryStored | PacketsStored | Activity
 
 
 class Level0(Stage[Input]):
     """Blocks wait here for their frames and their telemetry. Should that list be lost, level 1 makes up for it."""
 
-    accepts = (FramesStored, TelemetryStored, Activity)
+    accepts = (FramesStored, TelemetryStored, PacketsStored, Activity)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._limits = LimitWatch(context)
+        self._limits, self._alarms = LimitWatch(context), Alarms(context)
         self._waiting: dict[tuple[int, int], dict[int, tuple[float, Origin]]] = {}
         self._news = False
         self._polled = 0.0
@@ -32,9 +33,11 @@ class Level0(Stage[Input]):
     def handle(self, bodies: Sequence[Input], out: Outbox) -> None:
         touched: set[int] = set()
         for body in bodies:
+            if isinstance(body, PacketsStored):
+                self._alarms.check(body, out)
+                continue
             if isinstance(body, TelemetryStored):
-                if body.apid in housekeeping_apids():
-                    self._limits.check_span(body.apid, body.start, body.end, out)
+                self._limits.check_span(body.apid, body.start, body.end, out)
                 touched |= unsettled_during(self.context.store, body.start, body.end)
                 continue
             touched.add(body.obsid)
@@ -47,7 +50,11 @@ class Level0(Stage[Input]):
             del self._waiting[next(iter(self._waiting))]
         self._news = True
 
+    def resume(self, out: Outbox) -> None:
+        self._alarms.forget()
+
     def tick(self, out: Outbox, final: bool) -> None:
+        self._alarms.find_stale(out)
         # Another worker may have stored the telemetry, so look now and then even without news.
         if final or self._news or time.monotonic() - self._polled > 0.5:
             self._news = False

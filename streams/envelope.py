@@ -6,6 +6,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
+from streams.checksums import crc_passes
 from streams.packets import HEADER_BYTES, PacketBatch, Segment, primary_header
 
 MAX_BYTES = 1024
@@ -40,8 +41,7 @@ def build_packet(
 
 def intact(batch: PacketBatch) -> NDArray[np.bool_]:
     """Which packets are long enough for the envelope, and pass their CRC."""
-    passed = np.fromiter((crc16(packet) == 0 for packet in batch), bool, len(batch))
-    return np.asarray(passed & (batch.lengths >= DATA_START + CRC_BYTES))
+    return np.asarray(crc_passes(batch) & (batch.lengths >= DATA_START + CRC_BYTES))
 
 
 def packet_times(batch: PacketBatch) -> NDArray[np.float64]:

@@ -2,8 +2,9 @@
 
 import os
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,6 +34,7 @@ class PacketFile:
     options: ReadOptions = field(default_factory=ReadOptions)
     bytes_read: int = 0
     framing: str = ""
+    copy: str | None = None
 
     @property
     def size(self) -> int:
@@ -58,16 +60,17 @@ class PacketFile:
 
     def _frame(self) -> Iterator[PacketBatch | Skipped]:
         options = self.options
-        content = unwrap(self.name, self._chunks(), options.framing, options.prefix, options.chunk_bytes)
+        content = unwrap(self.name, self.chunks(), options.framing, options.prefix, options.chunk_bytes)
         self.framing = content.description
         framer = Framer(content.prefix, content.marker)
         for chunk in content.chunks:
             yield from framer.feed(chunk)
         yield from framer.finish()
 
-    def _chunks(self) -> Iterator[bytes]:
+    def chunks(self) -> Iterator[bytes]:
         try:
-            with nullcontext(sys.stdin.buffer) if self.name == STANDARD_INPUT else open(self.name, "rb") as file:
+            path = self.copy or self.name
+            with nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else open(path, "rb") as file:
                 while chunk := file.read(self.options.chunk_bytes):
                     self.bytes_read += len(chunk)
                     yield chunk
@@ -95,3 +98,16 @@ def packet_files(paths: PathLike | Iterable[PathLike], options: ReadOptions | No
     for file in files:
         file.check()
     return files
+
+
+@contextmanager
+def rereadable(paths: list[str], options: ReadOptions) -> Iterator[list[PacketFile]]:
+    """Packet files that can be read more than once: what comes through a pipe is kept in a temporary file."""
+    files = packet_files(paths, options) if paths else []
+    with ExitStack() as stack:
+        for file in (file for file in files if not os.path.isfile(file.name)):
+            copy = stack.enter_context(tempfile.NamedTemporaryFile())
+            copy.writelines(file.chunks())
+            copy.flush()
+            file.copy = copy.name
+        yield files

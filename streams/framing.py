@@ -14,12 +14,14 @@ import numpy as np
 
 from streams.compiled import kernel
 from streams.envelope import crc16
-from streams.packets import COUNTER_MODULUS, HEADER_BYTES, MAX_PACKET_BYTES, Bytes, Integers, PacketBatch
+from streams.packets import COUNTER_MODULUS, HEADER_BYTES, MAX_PACKET_BYTES, Bytes, Integers, PacketBatch, Segment
 
 SYNC_MARKER = bytes.fromhex("1ACFFC1D")
 _CHAIN = 8  # Junk passes for a header once in 8, so for this many in a row once in 16 million.
 _MAX_STEP = 64  # The largest counter step that still counts as evidence: losses or decimation.
 _SEARCH = 2 * MAX_PACKET_BYTES  # Junk is given up in spans of this length, which bounds memory.
+_NEAR = 1024  # Junk of this length holds a typical header that ends just where it does once in 10,000.
+_TWIN_REACH = 4096
 _IDENTITIES = 1 << 13  # Type, secondary header flag and APID.
 
 
@@ -42,6 +44,17 @@ class _Header(NamedTuple):
     identity: int
     counter: int
     end: int
+    segment: int
+
+    @property
+    def typical(self) -> bool:
+        """Whole telemetry with a secondary header. Random bytes look so once in 128, and zeros or text never."""
+        return self.identity >> 11 == 1 and self.segment == Segment.WHOLE
+
+    @property
+    def opens(self) -> bool:
+        """Small integers in a payload look like bare continuations, so those never introduce an APID out of junk."""
+        return self.identity >> 11 == 1 or (self.identity >> 11 == 0 and self.segment == Segment.WHOLE)
 
 
 class _NeedMore(Exception):
@@ -76,6 +89,18 @@ def _take_familiar(data: Bytes, at: int, prefix: int, lengths: Integers, counter
         count += 1
         edges[count] = at
     return edges[: count + 1]
+
+
+@kernel
+def _next_plausible(data: Bytes, head: int, stop: int, lengths: Integers) -> int:
+    """The first place before `stop` with a known APID, or a header that may introduce one."""
+    while head < stop:
+        if data[head] < 0x20:
+            known = lengths[np.int64(data[head]) << 8 | np.int64(data[head + 1])] > 0
+            if known or data[head] >> 3 == 1 or (data[head] < 8 and data[head + 2] >= 0xC0):
+                break
+        head += 1
+    return head
 
 
 class Framer:
@@ -127,7 +152,15 @@ class Framer:
             self._missing = 0
         return found
 
-    def _scan(self) -> list[PacketBatch | Skipped]:
+    def hurry(self) -> list[PacketBatch | Skipped]:
+        """A live stream has long been in doubt: judge by what has come, and keep only the undecided end."""
+        self._final = True
+        try:
+            return self._scan(keep_end=True)
+        finally:
+            self._final = False
+
+    def _scan(self, keep_end: bool = False) -> list[PacketBatch | Skipped]:
         self._buffer = b"".join([self._buffer, *self._arrived] if self._buffer else self._arrived)
         self._arrived, self._missing = [], 0
         data = np.frombuffer(self._buffer, np.uint8)
@@ -142,6 +175,8 @@ class Framer:
             try:
                 verdict = self._settle(at)
             except _NeedMore:
+                break
+            if keep_end and not isinstance(verdict, _Header) and verdict[0] == len(data):
                 break
             self._in_step = isinstance(verdict, _Header) or verdict[1]
             if isinstance(verdict, _Header):
@@ -178,9 +213,12 @@ class Framer:
                 return header
             if self._sound_chain(header) and not self._swallows(header):
                 return header
-        resume = self._resume(at)
+        trusted = header and whole and self._in_step and self._continues(header) and self._same_length(header)
+        resume = self._resume(at, header.end if header and trusted else at)
         if header and whole and header.end <= resume and self._in_step and self._stands(header, resume):
             return header
+        if found := self._stranded(at, resume):
+            header, resume = found, found.at
         if resume == at:
             assert header is not None
             return header
@@ -206,7 +244,7 @@ class Framer:
         bits = int.from_bytes(self._buffer[head : head + HEADER_BYTES])
         if bits >> 45 or bits >> 16 == 0:  # A version other than 0, or zero fill.
             return None
-        return _Header(at, bits >> 32, bits >> 16 & 0x3FFF, head + (bits & 0xFFFF) + 7)
+        return _Header(at, bits >> 32, bits >> 16 & 0x3FFF, head + (bits & 0xFFFF) + 7, bits >> 30 & 3)
 
     def _chain(self, header: _Header) -> Iterator[_Header]:
         for _ in range(_CHAIN):
@@ -233,7 +271,7 @@ class Framer:
         """Headers follow one another up to a known APID, a repeat, the end, or for long."""
         seen, last = {header.identity}, header
         for hops, last in enumerate(self._chain(header), 1):
-            if self._lengths[last.identity] or last.identity in seen or hops == _CHAIN:
+            if self._lengths[last.identity] or (last.identity in seen and last.opens) or hops == _CHAIN:
                 return True
             seen.add(last.identity)
         return self._ends_stream(last) or (last is not header and self._checks(header))
@@ -252,20 +290,56 @@ class Framer:
             if self._lengths[following.identity] and len(links) == 1 and self._checks(header):
                 return True
             links.append(following)
+            if len(links) >= 3 - bool(self._lengths[header.identity]) and all(link.typical for link in links):
+                return True
+        if header.typical and self._ends_stream(links[-1]) and (len(links) > 1 or self._lengths[header.identity]):
+            return True
         known = self._lengths[header.identity] and (self._continues(header) or self._same_length(header))
         if known and (len(links) > 2 or self._ends_stream(links[-1])):
             return True
-        return len(links) > 2 and self._checks(header) and self._checks(links[1])
+        checked = len(links) > 2 and self._checks(header) and self._checks(links[1])
+        return checked or (header.typical and self._has_twin(header))
+
+    def _has_twin(self, header: _Header) -> bool:
+        """Whether the same header with the next counter comes soon after it, whatever stands between."""
+        head = header.at + self._prefix
+        twin = (int.from_bytes(self._buffer[head : head + HEADER_BYTES]) + (1 << 16)).to_bytes(HEADER_BYTES)
+        if header.opens and self._buffer.find(twin, header.end, header.end + _TWIN_REACH) < 0:
+            self._reaches(header.end + _TWIN_REACH)
+            return False
+        return header.opens
+
+    def _plausible(self, start: int, stop: int) -> Iterator[_Header]:
+        """The headers in [start, stop) that are worth a closer look."""
+        at, prefix = start, self._prefix
+        while at < stop and self._reaches(at + prefix + HEADER_BYTES):
+            limit = min(stop, len(self._buffer) - prefix - HEADER_BYTES + 1)
+            if self._marker:
+                at = found if (found := self._buffer.find(self._marker, at, limit + prefix - 1)) >= 0 else limit
+            else:
+                data = np.frombuffer(self._buffer, np.uint8)
+                at = _next_plausible(data, at + prefix, limit + prefix, self._lengths) - prefix
+            if at < limit:
+                yield from [header] if (header := self._header(at)) else []
+                at += 1
 
     def _candidates(self, start: int, stop: int) -> Iterator[_Header]:
         """Every evident, whole packet that starts in [start, stop)."""
-        for at in range(start, stop):
-            if not self._reaches(at + self._prefix + HEADER_BYTES):
-                return
-            if self._buffer[at + self._prefix] < 0x20 and (header := self._header(at)):
-                plausible = self._marker or self._lengths[header.identity] or header.identity < 0x1000
-                if plausible and self._evident(header) and self._reaches(header.end):
-                    yield header
+        return (
+            header for header in self._plausible(start, stop) if self._evident(header) and self._reaches(header.end)
+        )
+
+    def _stranded(self, at: int, resume: int) -> _Header | None:
+        """The first packet before `resume` that only what comes after it vouches for."""
+        following = self._header(resume) if resume < at + _SEARCH else None
+        later = [following, *self._chain(following)] if following else []
+        for header in (header for header in self._plausible(at, resume) if header.end <= resume):
+            for other in (other for other in later if other.identity == header.identity):
+                if _steps(header.counter, other.counter) and _alike(header, other):
+                    return header
+            if header.typical and (self._checks(header) or (header.end == resume and header.at - at < _NEAR)):
+                return header
+        return None
 
     def _swallows(self, outer: _Header) -> bool:
         """Whether real packets run from inside `outer` to its very end: then its header is junk."""
@@ -279,17 +353,24 @@ class Framer:
                 return True
         return False
 
-    def _resume(self, at: int) -> int:
-        """Where the next evident packet starts. One in doubt is no evidence for itself."""
+    def _resume(self, at: int, trusted: int) -> int:
+        """Where the next evident packet starts. One in doubt is no evidence for itself.
+
+        Before `trusted`, the end of a packet that fits its APID, only a known APID can say that it was cut short.
+        """
         for header in self._candidates(at + self._in_step, at + _SEARCH):
             known = self._lengths[header.identity] or self._marker
-            if known or not self._swallows(header):
+            if known or (header.at >= trusted and not self._swallows(header)):
                 return header.at
         return min(at + _SEARCH, len(self._buffer))
 
     def _stands(self, header: _Header, resume: int) -> bool:
         """Whether a packet that junk follows is itself real."""
         if self._marker or self._continues(header) or self._same_length(header) or self._checks(header):
+            return True
+        if self._has_twin(header):
+            return True
+        if header.typical and (self._lengths[header.identity] or resume - header.end < _NEAR):
             return True
         following = self._header(resume)
         if following is None:

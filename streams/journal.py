@@ -7,6 +7,7 @@ from streams.store import Store, digest
 
 QUALITY = "_quality"
 DEAD_LETTERS = "_dead-letter"
+REDRIVEN = "_redriven"
 _LOSS_BUCKET_SECONDS = 4096
 
 

@@ -6,7 +6,7 @@ import re
 import ssl
 import time
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 from aiokafka import AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
-from streams.errors import InputError, Unavailable
+from streams.errors import InputError, Unavailable, WrongCall
 from streams.records import REPLAY_HEADER, Record
 from streams.topology import Topology
 
@@ -39,7 +39,7 @@ class Broker:
         address = address.removeprefix("kafka://")
         for server in address.split(","):
             if not (match := re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", server)) or int(match[1]) > 65535:
-                raise InputError("a broker's address is HOST:PORT, such as 127.0.0.1:9092, with no credentials")
+                raise WrongCall("a broker's address is HOST:PORT, such as 127.0.0.1:9092, with no credentials")
         given = {
             key.removeprefix(_PREFIX): value for key, value in environment.items() if key.startswith(_PREFIX) and value
         }
@@ -161,3 +161,10 @@ class Publisher:
             raise self._broker.unavailable(error) from None
         key = place.topic, place.partition
         self.ends[key] = max(self.ends.get(key, 0), place.offset + 1)
+
+
+async def confirmed(confirmations: Iterable[Awaitable[None] | None]) -> None:
+    """Wait for all, and only then raise the first error, so that none is left unheard."""
+    for outcome in await asyncio.gather(*filter(None, confirmations), return_exceptions=True):
+        if outcome:
+            raise outcome

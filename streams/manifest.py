@@ -43,6 +43,7 @@ class Manifest(msgspec.Struct, frozen=True):
     measures: dict[str, dict[str, float]]
     provenance: dict[str, Any]
     failed: bool = False
+    browse: dict[str, str] = {}
 
 
 def revision_folder(obsid: int, revision: int) -> str:

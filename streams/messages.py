@@ -1,5 +1,7 @@
 """The messages on every topic but `packets`: JSON with a format version. Arrays stay in the store."""
 
+from typing import Annotated
+
 import msgspec
 
 from streams.errors import BadData
@@ -37,6 +39,17 @@ class TelemetryStored(Body, frozen=True):
     apid: int
     start: float
     end: float
+
+    @property
+    def key(self) -> str:
+        return str(self.apid)
+
+
+class PacketsStored(Body, frozen=True):
+    """Packets of another mission are in the store's archive under `name`."""
+
+    apid: int
+    name: Annotated[str, msgspec.Meta(pattern=r"^\d+/\w+\.packets$")]
 
     @property
     def key(self) -> str:
@@ -109,6 +122,7 @@ class DeadLetter(Body, frozen=True):
 AnyBody = (
     FramesStored
     | TelemetryStored
+    | PacketsStored
     | Activity
     | BlockChecked
     | BlockCalibrated

@@ -1,13 +1,15 @@
 """Gaps and duplicates in the sequence counter of each APID."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streams.checksums import fingerprints
 from streams.compiled import kernel
 from streams.packets import COUNTER_MODULUS, IDLE_APID, Bytes, Integers, PacketBatch
+
+Prints = NDArray[np.uint64]
 
 
 @kernel
@@ -37,41 +39,47 @@ class PacketCensus:
         }
 
 
+@kernel
+def _repeats(counters: Integers, prints: Prints, known: Prints) -> NDArray[np.bool_]:
+    repeated = np.empty(len(counters), np.bool_)
+    for row in range(len(counters)):
+        repeated[row] = known[counters[row]] == prints[row]
+        known[counters[row]] = prints[row]
+    return repeated
+
+
 @dataclass(frozen=True)
 class Sequenced:
+    """Each row of `gaps` is the counter before a gap and the one after it."""
+
     duplicate: NDArray[np.bool_]
-    gaps: int
+    gaps: Integers
 
 
 class SequenceTracker:
     """Follows a live stream. A duplicate has the counter and the bytes of an earlier packet.
 
-    Memory is one hash for each counter value of each APID. A packet that merely shares a counter
+    Memory is one fingerprint for each counter value of each APID. A packet that merely shares a counter
     is no duplicate, and a duplicate makes no gap.
     """
 
     def __init__(self) -> None:
-        self._hashes: dict[int, Integers] = {}
-        self._census = PacketCensus()
-        self.packets: Counter[int] = Counter()
+        self._prints: dict[int, Prints] = {}
+        self._last: dict[int, Integers] = {}
 
-    def observe(self, apid: int, batch: PacketBatch) -> Sequenced:
-        """Take the next packets of one APID."""
-        if apid not in self._hashes:
-            self._hashes[apid] = np.zeros(COUNTER_MODULUS, np.int64)
-        hashes = self._hashes[apid]
-        duplicate = np.zeros(len(batch), bool)
-        for index, (counter, packet) in enumerate(zip(batch.counters.tolist(), batch, strict=True)):
-            digest = hash(packet)
-            duplicate[index] = hashes[counter] == digest
-            hashes[counter] = digest
-        before = int(self._census.gaps[apid])
-        self._census.add(batch.select(~duplicate))
-        self.packets[apid] += len(batch)
-        return Sequenced(duplicate, int(self._census.gaps[apid]) - before)
+    def observe(self, apid: int, batch: PacketBatch, step: int = 1) -> Sequenced:
+        """Take the next packets of one APID, whose counter should go up by `step`."""
+        if apid not in self._prints:
+            self._prints[apid] = np.zeros(COUNTER_MODULUS, np.uint64)
+        duplicate = _repeats(batch.counters, fingerprints(batch), self._prints[apid])
+        counters = np.append(self._last.get(apid, np.empty(0, np.int64)), batch.counters[~duplicate])
+        self._last[apid] = counters[-1:].copy()
+        before = np.flatnonzero(np.diff(counters) % COUNTER_MODULUS != step)
+        return Sequenced(duplicate, np.column_stack([counters[before], counters[before + 1]]))
 
 
 def count_holes(counters: Integers) -> int:
     """How many times a set of counters, in any order, is interrupted."""
     present = np.unique(counters)
-    return max(int(np.count_nonzero(~np.isin((present + 1) % COUNTER_MODULUS, present))) - 1, 0)
+    ends = (np.roll(present, -1) - present) % COUNTER_MODULUS != 1
+    return max(int(np.count_nonzero(ends)) - 1, 0)

@@ -135,6 +135,7 @@ class Store:
         self.location = str(self.folder or text).rstrip("/") or "/"
         self.patience = patience
         self.give_up = threading.Event()
+        self.outages: dict[int, str] = {}  # What each thread that is waiting has met.
         self._backend: _Backend = _Folder(self.location, sync) if self.folder else _Remote(self.location)
 
     def initialise(self) -> str:
@@ -185,6 +186,12 @@ class Store:
         self._attempt(lambda: self._backend.delete(path), absent=lambda: None)
 
     def _attempt(self, action: Callable[[], T], absent: Callable[[], T] | None = None) -> T:
+        try:
+            return self._retry(action, absent)
+        finally:
+            self.outages.pop(threading.get_ident(), None)
+
+    def _retry(self, action: Callable[[], T], absent: Callable[[], T] | None) -> T:
         deadline, delay = time.monotonic() + self.patience, 0.1
         while True:
             try:
@@ -195,5 +202,13 @@ class Store:
                 cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
                 if time.monotonic() + delay > deadline or self.give_up.wait(delay):
                     raise Unavailable(f"cannot use the store {self.location}: {cause}") from None
+                self.outages[threading.get_ident()] = cause
                 log.warning("the store %s is away (%s); trying again", self.location, cause)
                 delay = min(2 * delay, 5.0)
+
+
+def existing_store(location: str | os.PathLike[str]) -> Store:
+    if not (store := Store(location)).exists("store.json"):
+        raise InputError(f"{os.fspath(location)} is not a product store")
+    store.read_json("store.json")
+    return store

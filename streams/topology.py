@@ -1,13 +1,14 @@
 """Load and validate `topology.yaml`. A mistake is reported with its key and line."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError
 
-from streams.errors import InputError
+from streams.errors import InputError, WrongCall
 from streams.text import read_text
 
 DEFAULT_PATH = Path(__file__).with_name("topology.yaml")
@@ -40,6 +41,33 @@ class Timeouts(_Section):
     observation: Seconds
     retry: Seconds
     stall: Seconds
+    stale: Seconds = 300
+
+
+class MissionSection(_Section):
+    """How to read the packets of another mission. The default topology explains each key."""
+
+    xtce: list[str] = []
+    limits: list[str] = []
+    gauges: list[str] = []
+    time_format: str | None = None
+    epoch: Annotated[str, BeforeValidator(str)] = "1958-01-01"
+    crc: Literal["auto", "always", "never"] = "auto"
+    segments: Literal["auto", "join", "keep"] = "auto"
+    segment_header: Annotated[int, Field(ge=0)] = 0
+    counter_steps: dict[int, Annotated[int, Field(ge=1, lt=16384)]] = {}
+
+    def changed(self, options: Mapping[str, Any]) -> "MissionSection":
+        """With a command's options. Lists are added to, and None changes nothing."""
+        values = self.model_dump()
+        for key, value in ((key, value) for key, value in options.items() if value is not None):
+            more = [value] if isinstance(value, str | Path) else value
+            values[key] = [*values[key], *map(str, more)] if isinstance(values[key], list) else value
+        try:
+            return MissionSection.model_validate(values)
+        except ValidationError as invalid:
+            first = invalid.errors()[0]
+            raise WrongCall(f"{first['loc'][0]} cannot be {first['input']!r}: {first['msg'].lower()}") from None
 
 
 class Topology(_Section):
@@ -50,6 +78,7 @@ class Topology(_Section):
     timeouts: Timeouts
     parameters: dict[str, dict[str, Any]] = {}
     calibration_versions: dict[str, int] = {}
+    mission: MissionSection = MissionSection()
 
     _path: Path = PrivateAttr(DEFAULT_PATH)
     _lines: dict[Key, int] = PrivateAttr(default_factory=dict)
@@ -87,7 +116,8 @@ def load_topology(path: Path | None = None) -> Topology:
         raise _mistake(path, lines, tuple(map(str, first["loc"])), problem) from None
     topology._path, topology._lines = path, lines
     _check_wiring(topology)
-    return topology
+    beside = {key: [str(path.parent / name) for name in getattr(topology.mission, key)] for key in ("xtce", "limits")}
+    return topology.model_copy(update={"mission": topology.mission.model_copy(update=beside)})
 
 
 def _note_lines(path: Path, node: yaml.Node | None, key: Key, lines: dict[Key, int]) -> None:

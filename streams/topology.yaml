@@ -34,10 +34,23 @@ timeouts:
   block: 10          # Without its frames or its housekeeping, a block goes on provisionally.
   observation: 60    # Without news, an incomplete observation is processed and flagged.
   retry: 30          # A command waits this long for the store or the broker. A worker waits on.
-  stall: 600         # With work and no progress, /healthz fails.
+  stall: 120         # With work and no progress, /healthz fails.
+  stale: 300         # A live APID with limits or gauges that is silent for this long is flagged.
 
 # Step parameters, by Herschel task or function name. For example: doWbsDark: {kind: average}
 parameters: {}
 
 # Versions of archive calibration files, where not the newest. For example: Responsivity: 5
 calibration_versions: {}
+
+# The packets of another mission. Paths are relative to this file, and options of the same name add to these.
+mission:
+  xtce: []
+  limits: []          # Tables in CSV or YAML, beside the alarms of the XTCE files.
+  gauges: []          # Parameters to show in /metrics, beside those that have limits.
+  time_format: null   # Such as cuc4.2, cuc4.2@10 or cds.
+  epoch: 1958-01-01
+  crc: auto           # Or always, or never. With auto, an APID has one if most of its packets pass.
+  segments: auto      # Or join, or keep. With auto, segments that have no secondary header are joined.
+  segment_header: 0   # The bytes of secondary header to drop from each later segment that has one.
+  counter_steps: {}   # For decimated APIDs. For example: 384: 10

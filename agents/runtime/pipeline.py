@@ -18,6 +18,7 @@ from agents.levels import Level1, Level2, Level25
 from agents.quality import Quality
 from agents.runtime.pump import Delivery, Pump
 from agents.stage import Stage
+from streams.kafka import confirmed
 from streams.records import Record
 
 STAGES: dict[str, type[Stage[Any]]] = {
@@ -98,10 +99,7 @@ class Pipeline:
             task.cancel()
 
     async def send_all(self, records: Iterable[Record]) -> None:
-        confirmations = [await self.send(record) for record in records]
-        for outcome in await asyncio.gather(*filter(None, confirmations), return_exceptions=True):
-            if outcome:
-                raise outcome
+        await confirmed([await self.send(record) for record in records])
 
     async def settle(self) -> None:
         """The input has ended. Let each stage in turn give up what it waits for, until all is done."""
@@ -122,10 +120,12 @@ class Pipeline:
     def stalled(self) -> list[str]:
         """The agents that have work and make no progress."""
         limit, now = self.context.topology.timeouts.stall, time.monotonic()
-        return [name for name, pump in self.pumps.items() if now - pump.progress > limit]
+        return [name for name, pump in self.pumps.items() if now - min(pump.progress, pump.served) > limit]
 
     async def _show_lag(self) -> None:
         while True:
-            for name in self.pumps:
-                self.context.metrics.lag.labels(name).set(self.lag(name))
+            for name, pump in self.pumps.items():
+                self.context.metrics.lag.labels(name).set(lag := self.lag(name))
+                if not lag or pump.working:  # A consumer may hang while its stage idles happily.
+                    pump.served = time.monotonic()
             await asyncio.sleep(0.25)

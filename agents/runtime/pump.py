@@ -12,6 +12,7 @@ from typing import Any
 from agents import flags
 from agents.stage import Stage
 from streams.errors import BadData, Unavailable
+from streams.kafka import confirmed
 from streams.messages import AnyBody, Origin, dead_letters, decode_message
 from streams.records import Record, message_record
 
@@ -48,14 +49,9 @@ class _Outbox:
         self.beat()
 
     def flush(self) -> None:
-        async def confirm(all_: list[Awaitable[None]]) -> None:
-            for outcome in await asyncio.gather(*all_, return_exceptions=True):
-                if outcome:
-                    raise outcome
-
         waiting, self._unconfirmed = self._unconfirmed, []
         if waiting:
-            self._wait(confirm(waiting))
+            self._wait(confirmed(waiting))
 
     def beat(self) -> None:
         if self._pump.abandoned:
@@ -82,7 +78,7 @@ class Pump:
     def __init__(self, name: str, stage: Stage[Any], send: Send, done: Callable[[list[Delivery]], None]) -> None:
         self.name, self.stage, self.send, self._done = name, stage, send, done
         self.loop = asyncio.get_running_loop()
-        self.progress = time.monotonic()
+        self.progress = self.served = time.monotonic()
         self.abandoned = self.draining = False
         self.working = 0
         self._metrics = stage.context.metrics

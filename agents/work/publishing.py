@@ -1,7 +1,8 @@
-"""Finish a revision: its manifest."""
+"""Finish a revision: its browse products and its manifest."""
 
 import msgspec
 
+from agents.work.browse import write_browse_products
 from agents.work.level_state import LevelState
 from agents.work.report import Report, merge
 from agents.work.revisions import Revision
@@ -40,5 +41,6 @@ def publish(revision: Revision, state: LevelState) -> Manifest:
         provenance=provenance,
         failed=bool(report.failures),
     )
+    manifest = msgspec.structs.replace(manifest, browse=write_browse_products(store, manifest))
     write_manifest(store, manifest)
     return manifest

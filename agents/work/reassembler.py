@@ -21,7 +21,7 @@ from streams.reassembly import SegmentGroup, segment_content, segment_tag
 MAX_OPEN_GROUPS = 4096
 MAX_OPEN_BYTES = 64 << 20
 Key = tuple[int, int, int]  # APID, obsid and frame number.
-Reject = Callable[[Outbox, Flag, list[bytes], int, float], None]
+Reject = Callable[[Outbox, Flag, list[bytes], int | None, float | None], None]
 
 
 @dataclass

@@ -11,7 +11,10 @@ from processing.common.inputs import Array, Samples
 
 @dataclass(frozen=True)
 class Reading:
-    """The samples of one quantity with its limits, which may be infinite. On a limit is within it."""
+    """The samples of one quantity with its limits, which may be infinite. On a limit is within it.
+
+    With `inverted`, it is the range between the limits that alarms. With `states`, it is those values.
+    """
 
     name: str
     values: Array
@@ -19,16 +22,24 @@ class Reading:
     high: float | Array
     flag: FlagType
     unit: str = ""
+    inverted: bool = False
+    states: tuple[str, ...] = ()
 
     @property
     def outside(self) -> Array:
         """A value that is not a number is outside."""
+        if self.states:
+            return np.isin(self.values.astype(str), self.states)
+        if self.inverted:
+            return np.asarray(~((self.values < self.low) | (self.values > self.high)))
         return np.asarray(~((self.values >= self.low) & (self.values <= self.high)))
 
     def report(self, index: int) -> Flag:
+        if self.states:
+            return self.flag(f"{self.name} is {self.values[index]}")
         low, high = (np.broadcast_to(limit, self.values.shape)[index] for limit in (self.low, self.high))
         value = f"{self.values[index]:.6g} {self.unit}".rstrip()
-        return self.flag(f"{self.name} is {value}, outside {low:.6g} to {high:.6g}")
+        return self.flag(f"{self.name} is {value}, {'inside' if self.inverted else 'outside'} {low:.6g} to {high:.6g}")
 
     def onsets(self) -> list[int]:
         """The samples at which an excursion begins."""

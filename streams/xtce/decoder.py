@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from space_packet_parser import SpacePacket
 from space_packet_parser.xtce.comparisons import Comparison
 
-from streams.packets import Integers, PacketBatch
+from streams.packets import HEADER_BYTES, Integers, PacketBatch
 from streams.xtce.fields import Column, calibrate, fixed_bits, parameters_of, read_raw
 from streams.xtce.reader import Definition
 
@@ -88,7 +88,8 @@ class _Walk:
             raw = table.raw[parameter.name] = read_raw(parameter, data, starts, offset, bits)
             table.values[parameter.name] = calibrate(parameter, raw)
             offset += bits
-        self._pass_on(table, heirs, offset, container.abstract)
+        header_alone = bool(heirs) and offset <= 8 * HEADER_BYTES  # Some files forget to call it abstract.
+        self._pass_on(table, heirs, offset, container.abstract or header_alone)
 
     def _pass_on(self, table: DecodedTable, heirs: list[Any], offset: int, abstract: bool) -> None:
         matches = np.ones((len(heirs), len(table.rows)), bool)

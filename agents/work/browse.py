@@ -1,0 +1,59 @@
+"""An observation's browse products: its postcard and its quality report."""
+
+import logging
+import textwrap
+
+from processing.common.flags import CATALOGUE
+from processing.common.opened import read_product
+from processing.common.postcard import KINDS, postcard
+from processing.timescales import utc_text
+from streams.errors import Unavailable
+from streams.manifest import Manifest
+from streams.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def write_browse_products(store: Store, manifest: Manifest) -> dict[str, str]:
+    """Returns their paths in the observation's folder. Each kind of product is drawn at its highest level."""
+    paths = {"report": f"r{manifest.revision}/quality.txt", "postcard": f"r{manifest.revision}/postcard.png"}
+    store.write(f"{manifest.obsid}/{paths['report']}", quality_report(manifest).encode())
+    primary = [entry for entry in manifest.products if entry.kind in KINDS and entry.variant is None]
+    top = {entry.kind: entry.level for entry in sorted(primary, key=lambda entry: float(entry.level))}
+    final = [f"{manifest.obsid}/{entry.path}" for entry in primary if entry.level == top[entry.kind]]
+    try:
+        picture = postcard(_title(manifest), [read_product(path, store.read(path)) for path in final])
+    except Unavailable:
+        raise
+    except Exception as error:  # A picture must never cost a product.
+        log.warning("no postcard of %d: %r", manifest.obsid, error)
+        return {"report": paths["report"]}
+    store.write(f"{manifest.obsid}/{paths['postcard']}", picture)
+    return paths
+
+
+def _title(manifest: Manifest) -> str:
+    return f"{manifest.obsid} {manifest.mode}{' (simulated)' * manifest.simulated}"
+
+
+def quality_report(manifest: Manifest) -> str:
+    nominal = manifest.provenance.get("nominal_calibration")
+    lines = [
+        f"Quality report of {_title(manifest)}, revision {manifest.revision}",
+        "",
+        f"Start:        {utc_text(manifest.start_time)} UTC" if manifest.start_time else "Start:        unknown",
+        f"Complete:     {'yes' if manifest.complete else 'no'}",
+        f"Products:     {len(manifest.products)}",
+        f"Calibration:  {'nominal, in whole or part: not for science' if nominal else 'no nominal file was used'}",
+        "",
+        "Flags" if manifest.quality else "No flag was raised.",
+    ]
+    for name in dict.fromkeys(entry.flag for entry in manifest.quality):
+        entries, kind = [entry for entry in manifest.quality if entry.flag == name], CATALOGUE.get(name)
+        lines += ["", f"  {name} ({entries[0].severity})"]
+        lines += [f"    {e.chain or 'all'}: {e.message}{f' ({e.count} times)' * (e.count > 1)}" for e in entries]
+        for text in (f"Meaning: {kind.meaning}", f"Advice: {kind.advice}") if kind else ():
+            lines += textwrap.wrap(text, 100, initial_indent="    ", subsequent_indent="      ")
+    lines += ["", "Measures"] if manifest.measures else []
+    lines += [f"  {chain}: {k} = {v:.5g}" for chain, named in manifest.measures.items() for k, v in named.items()]
+    return "\n".join(lines) + "\n"

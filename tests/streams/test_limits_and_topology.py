@@ -1,0 +1,77 @@
+import math
+
+import pytest
+
+from streams.errors import InputError
+from streams.limits import read_limits
+from streams.mission import Mission
+from streams.topology import DEFAULT_PATH, MissionSection, load_topology
+from tests.streams.definitions import XTCE
+
+TABLES = {
+    "plain.csv": b"parameter,low,high\nTEMP,-1.5,30\nVOLT,,5\n",
+    "excel.csv": "Probe limits;;\r\n\r\nName; Low limit ;HIGH (max)\r\nTEMP;-1,5;30\r\n;;\r\nVOLT;;5".encode(
+        "utf-8-sig"
+    ),
+    "unicode.txt": "high\tlow\tmnemonic\n30\t−1.5\tTEMP\n5\t\tVOLT\n".encode("utf-16"),
+    "quoted.csv": b'parameter,low,high\n"TEMP","-1,5","30"\nVOLT,n/a,5e0\n',
+    "mapping.yaml": b"limits:\n  TEMP: [-1.5, 30]\n  VOLT: {High: 5}\n",
+    "list.yml": b"- {parameter: TEMP, low: -1.5, high: 30}\n- {name: VOLT, low: null, max: 5}\n",
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_as_people_save_it_gives_the_same_limits(tmp_path, name):
+    (tmp_path / name).write_bytes(TABLES[name])
+    found = [(one.parameter, one.low, one.high) for one in read_limits(tmp_path / name)]
+    assert found == [("TEMP", -1.5, 30), ("VOLT", -math.inf, 5)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("parameter;low;high\nTEMP;1,234;2000", "line 2: 1,234 could be"),
+        ("parameter,low,high\n\nTEMP,1,5,30", "line 3: more cells"),
+        ("parameter,low,high\nTEMP,cold,30", "'cold' is not a number"),
+        ("a,b\n1,2", "no header row"),
+    ],
+)
+def test_an_ambiguous_table_is_refused_with_its_line(tmp_path, text, cause):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_limits(tmp_path / "t.csv")
+
+
+def test_the_reversed_pair_in_padres_table_is_reported(real_data):
+    with pytest.raises(InputError, match="line 5: the limits of hvps_vsense are reversed"):
+        Mission(MissionSection(limits=[str(real_data / "ccsds/padre/hk_packet_def.csv")]))
+
+
+def test_reversed_and_unknown_limits_are_reported_and_the_rest_is_used(tmp_path):
+    (tmp_path / "x.xml").write_text(XTCE)
+    (tmp_path / "t.csv").write_text("parameter,low,high\nvolt,5,1\nRATES,0,1\n")
+    mission = Mission(MissionSection(xtce=[str(tmp_path / "x.xml")], limits=[str(tmp_path / "t.csv")]))
+    assert [(one.low, one.high) for one in mission.limits if one.parameter == "VOLT"] == [(1, 5)]
+    assert "did you mean RATE?" in mission.warnings[0]
+    assert "VOLT are reversed" in mission.warnings[1]
+
+
+def test_a_topology_as_windows_saves_it(tmp_path):
+    (tmp_path / "t.yaml").write_bytes(DEFAULT_PATH.read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert load_topology(tmp_path / "t.yaml").model_dump() == load_topology().model_dump()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key"),
+    [
+        ("frames: {partitions: 4}", "frames: {partitions: 0}", "topics.frames.partitions"),
+        ("frames: {partitions: 4}", "frames: {partition: 4}", "topics.frames.partition: unknown key"),
+        ("{input: frames,", "{input: frame,", "agents.level0.input"),
+        ("crc: auto", "crc: maybe", "mission.crc"),
+    ],
+)
+def test_a_mistake_in_a_topology_names_its_key_and_line(tmp_path, old, new, key):
+    text = DEFAULT_PATH.read_text()
+    (tmp_path / "t.yaml").write_text(text.replace(old, new))
+    with pytest.raises(InputError, match=f"line {text[: text.index(old)].count(chr(10)) + 1}: {key}"):
+        load_topology(tmp_path / "t.yaml")
