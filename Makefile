@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint bench chaos fuzz
 
 install: .venv/installed
 
@@ -10,8 +10,9 @@ install: .venv/installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
+# With nobody at a terminal to stop it, the monitor goes down by itself.
 demo: install
-	$(BIN)/herschel-stream demo $(ARGS)
+	$(BIN)/herschel-stream demo $$([ -t 0 ] || echo --linger 20) $(ARGS)
 
 test: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)

@@ -1,20 +1,21 @@
 """Run the whole topology on input that ends."""
 
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from agents.context import Context
 from agents.runtime.embedded import EmbeddedPipeline
 from agents.runtime.on_kafka import KafkaPipeline
 from agents.runtime.pipeline import Pipeline
-from agents.runtime.sources import source_records
 from herschel_stream import loops
+from herschel_stream.decoding import export_tables
+from herschel_stream.feeding import Records, file_records
 from herschel_stream.settings import Settings
 from herschel_stream.summary import Summary, Tally
-from streams.files import PacketFile, PathLike, ReadOptions, packet_files
+from streams.files import PathLike, ReadOptions, packet_files
 from streams.formats import Framing
 from streams.kafka import Broker
-from streams.records import Record
 
 METRICS_FILE = "_runs/metrics.prom"
 
@@ -28,28 +29,26 @@ def process(
     topology: PathLike | None = None,
     parameters: Mapping[str, Any] | None = None,
     pins: Mapping[str, int] | None = None,
+    xtce: PathLike | Iterable[PathLike] | None = None,
+    limits: PathLike | Iterable[PathLike] | None = None,
+    time_format: str | None = None,
+    epoch: str | None = None,
     framing: str = "auto",
     prefix: int | None = None,
     chunk_bytes: int = ReadOptions.chunk_bytes,
 ) -> Summary:
     """Take packet files to products in the store `out`, as the command does. `parameters` are by `STEP.PARAM`."""
     sources = packet_files(files, ReadOptions(Framing(framing), prefix, chunk_bytes))
-    settings = Settings(out, broker, calibration, topology, parameters or {}, pins or {})
+    mission = {"xtce": xtce, "limits": limits, "time_format": time_format, "epoch": epoch}
+    settings = Settings(out, broker, calibration, topology, parameters or {}, pins or {}, mission)
     context = settings.context()
     return loops.run(run_to_end(context, settings.kafka(), file_records(context, sources)))
-
-
-async def file_records(context: Context, files: Iterable[PacketFile]) -> AsyncIterator[list[Record]]:
-    async for records in loops.off_loop(
-        list(source_records(context.topology, file.name, item, True, context)) for file in files for item in file
-    ):
-        yield records
 
 
 async def run_to_end(
     context: Context,
     broker: Broker | None,
-    source: AsyncIterable[list[Record]],
+    source: Records,
     started: Callable[[Pipeline], None] = lambda pipeline: None,
 ) -> Summary:
     """On Kafka the topics are this store's own, so that neither workers nor other runs take its messages."""
@@ -68,6 +67,7 @@ async def run_to_end(
             started(pipeline)
             await pipeline.supervised(feed())
         context.store.write(METRICS_FILE, context.metrics.text())
-        return tally.summary()
+        summary = tally.summary()
+        return replace(summary, tables=export_tables(context.store, context.mission, summary.apids))
     finally:
         context.close()

@@ -1,7 +1,8 @@
 """Run a coroutine from plain code, and blocking iterators from a coroutine."""
 
 import asyncio
-from collections.abc import AsyncIterator, Coroutine, Iterable
+import signal
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -39,3 +40,19 @@ async def off_loop(items: Iterable[T]) -> AsyncIterator[T]:
     iterator, end = iter(items), object()
     while (item := await asyncio.to_thread(next, iterator, end)) is not end:
         yield item  # type: ignore[misc]
+
+
+def run_until_signal(work: Callable[[asyncio.Event], Coroutine[Any, Any, object]]) -> None:
+    """SIGINT or SIGTERM sets the event, so that the work can finish what it holds. A second one cancels it."""
+
+    async def guarded() -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        task = asyncio.create_task(work(stop))
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, lambda: task.cancel() if stop.is_set() else stop.set())
+        await task
+
+    try:
+        asyncio.run(guarded())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None

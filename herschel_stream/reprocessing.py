@@ -16,6 +16,7 @@ from processing.errors import ParameterError
 from streams.errors import InputError, WrongCall
 from streams.files import PathLike
 from streams.manifest import Manifest, list_observations
+from streams.store import existing_store
 
 
 def reprocess(
@@ -34,6 +35,7 @@ def reprocess(
     level = f"{from_level:g}" if isinstance(from_level, int | float) else from_level.removesuffix(".0")
     if level not in LEVELS[:-1]:
         raise WrongCall(f"the levels to start from are {', '.join(LEVELS[:-1])}, not {from_level}")
+    existing_store(store)
     context = Settings(store, calibration=calibration, pins=pins or {}).context()
     try:
         return _reprocess(context, int(obsid), level, parameters or {})
@@ -43,8 +45,6 @@ def reprocess(
 
 def _reprocess(context: Context, obsid: int, level: str, changes: Mapping[str, Any]) -> Manifest:
     store = context.store
-    if not store.exists("store.json"):
-        raise InputError(f"{store.location} is not a product store")
     if (newest := newest_plan(store, obsid)) is None:
         known = ", ".join(map(str, list_observations(store)[:10])) or "none"
         raise InputError(f"{store.location} has no processed observation {obsid}; it has {known}")

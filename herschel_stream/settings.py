@@ -1,5 +1,6 @@
 """From what a user asks for to the context that the agents share."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,10 +16,15 @@ from streams.kafka import Broker
 from streams.store import Store
 from streams.topology import load_topology
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Settings:
-    """`parameters` are by `STEP.PARAM`, and `pins` are versions of archive calibration files by name."""
+    """`parameters` are by `STEP.PARAM`, and `pins` are versions of archive calibration files by name.
+
+    `mission` changes the topology's section of that name.
+    """
 
     out: PathLike
     broker: str | None = None
@@ -26,6 +32,7 @@ class Settings:
     topology: PathLike | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     pins: Mapping[str, int] = field(default_factory=dict)
+    mission: Mapping[str, Any] = field(default_factory=dict)
 
     def kafka(self) -> Broker | None:
         return None if self.broker is None else Broker.from_environment(self.broker)
@@ -34,9 +41,15 @@ class Settings:
         """Checks every setting, and touches nothing."""
         topology = load_topology(None if self.topology is None else Path(self.topology))
         calibration = CalibrationSet(self.calibration, {**topology.calibration_versions, **self.pins})
-        topology = topology.model_copy(update={"parameters": with_parameters(topology.parameters, self.parameters)})
+        parameters = with_parameters(topology.parameters, self.parameters)
+        topology = topology.model_copy(
+            update={"parameters": parameters, "mission": topology.mission.changed(self.mission)}
+        )
         store = Store(self.out, patience=topology.timeouts.retry, sync=self.kafka() is not None)
-        return Context(store, topology, calibration, live)
+        context = Context(store, topology, calibration, live)
+        for warning in context.mission.warnings:
+            log.warning("%s", warning)
+        return context
 
 
 def with_parameters(base: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from agents.context import Context
-from agents.metrics import totals
+from agents.metrics import total, totals
 from streams.manifest import Manifest, read_manifest
 from streams.messages import AnyBody, DeadLetter, Published, QualityFlag
 
@@ -16,7 +16,7 @@ _REMEMBERED = 100_000
 class Summary:
     """`apids` gives packets and gaps, and `outcomes` what became of the packets. `flags` counts by name.
 
-    `unchanged` lists the observations whose packets gave no new revision.
+    `unchanged` lists the observations whose packets gave no new revision. `tables` gives rows by path.
     """
 
     store: str
@@ -27,6 +27,7 @@ class Summary:
     skipped_bytes: int = 0
     flags: dict[str, int] = field(default_factory=dict)
     dead_letters: int = 0
+    tables: dict[str, int] = field(default_factory=dict)
 
     @property
     def packets(self) -> int:
@@ -66,7 +67,7 @@ class Tally:
             sorted(obsid for obsid, new in self.published.items() if not new),
             dict(sorted(apids.items())),
             {key[0]: int(count) for key, count in totals(metrics.outcomes, ["outcome"]).items()},
-            int(totals(metrics.skipped_bytes, [])[()]),
+            int(total(metrics.skipped_bytes)),
             dict(sorted(self._flags.items())),
             self._dead_letters,
         )

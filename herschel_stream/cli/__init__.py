@@ -23,6 +23,9 @@ def main() -> None:
 
 def _configure_logging() -> None:
     level = logging.getLevelNamesMapping().get(os.environ.get("HERSCHEL_STREAM_LOG", "").upper())
-    logging.basicConfig(level=level or logging.WARNING, format="%(asctime)s %(name)s: %(message)s")
+    logging.basicConfig(
+        level=level or logging.WARNING,
+        format="%(asctime)s %(name)s: %(message)s" if level else "herschel-stream: %(message)s",
+    )
     for name in () if level else ("faust", "mode", "aiokafka", "asyncio"):  # An outage is told once, by us.
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

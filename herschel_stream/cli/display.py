@@ -71,8 +71,10 @@ def print_summary(summary: "Summary") -> None:
     if rows:
         print_table(("Observation", "Mode", "Revision", "Complete", "Products", "Flags"), rows)
         print(f"Products are in {summary.store}")
-    else:
+    elif not summary.tables:
         print("No Herschel observation was among the packets.")
+    for path, count in summary.tables.items():
+        print(f"{count} decoded packets are in {summary.store}/{path}")
     if summary.flags:
         print("Flags raised: " + ", ".join(f"{name} ({count})" for name, count in summary.flags.items()))
     if summary.dead_letters:

@@ -19,6 +19,14 @@ Set = Annotated[list[str] | None, Option("--set", metavar="STEP.PARAM=V", help="
 Pin = Annotated[list[str] | None, Option(metavar="NAME=N", help="Use this version of an archive calibration file.")]
 Framing = Annotated[str, Option(metavar="KIND", help="auto, plain, sync, hex or edds.")]
 Prefix = Annotated[int | None, Option(min=0, max=65535, metavar="N", help="Bytes before each packet.")]
+Xtce = Annotated[list[Path] | None, Option(metavar="XML", help="Decode another mission's packets with this.")]
+Limits = Annotated[list[Path] | None, Option(metavar="FILE", help="A table of limits, in CSV or YAML.")]
+Gauge = Annotated[list[str] | None, Option(metavar="NAME", help="Show this parameter in /metrics.")]
+TimeFormat = Annotated[str | None, Option(metavar="CODE", help="Such as cuc4.2, cuc4.2@10 or cds.")]
+Epoch = Annotated[str | None, Option(metavar="DATE", help="Of that time format. By default 1958-01-01.")]
+Crc = Annotated[str | None, Option(metavar="USE", help="Whether packets end in a CRC: auto, always or never.")]
+Segments = Annotated[str | None, Option(metavar="HOW", help="Segment groups: auto, join or keep.")]
+SegmentHeader = Annotated[int | None, Option(metavar="N", help="Bytes of secondary header to drop in joining.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -52,3 +60,17 @@ def read_options(framing: str, prefix: int | None) -> Any:
     if framing.lower() not in list(Kind):
         raise WrongCall(f"--framing is one of {', '.join(Kind)}, not {framing!r}")
     return ReadOptions(Kind(framing.lower()), prefix)
+
+
+def mission(*values: object) -> dict[str, Any]:
+    """The options for another mission's packets, in the order in which every command takes them."""
+    return dict(zip(("xtce", "limits", "gauges", "time_format", "epoch", "crc"), values, strict=True))
+
+
+def agent_names(text: str | None) -> list[str] | None:
+    from streams.topology import PIPELINE, RECORDERS
+
+    names = [name.strip().replace("2.5", "25").replace("_", "-") for name in (text or "").split(",") if name.strip()]
+    if unknown := [name for name in names if name not in PIPELINE + RECORDERS]:
+        raise WrongCall(f"there is no agent {unknown[0]}; the agents are {', '.join(PIPELINE + RECORDERS)}")
+    return list(dict.fromkeys(names)) or None

@@ -16,8 +16,15 @@ def process(
     broker: options.MaybeBroker = None,
     calibration: options.Calibration = None,
     topology: options.Topology = None,
+    http: options.Http = None,
     set_: options.Set = None,
     pin: options.Pin = None,
+    xtce: options.Xtce = None,
+    limits: options.Limits = None,
+    gauge: options.Gauge = None,
+    time_format: options.TimeFormat = None,
+    epoch: options.Epoch = None,
+    crc: options.Crc = None,
     framing: options.Framing = "auto",
     prefix: options.Prefix = None,
 ) -> None:
@@ -26,15 +33,52 @@ def process(
 
     sources = packet_files(files, options.read_options(framing, prefix))
 
-    from herschel_stream import batch, loops
+    from agents.metrics import total
+    from herschel_stream import batch, clocks, feeding, loops
     from herschel_stream.cli.display import progress
+    from herschel_stream.monitor.server import serving
     from herschel_stream.settings import Settings
 
-    settings = Settings(out, broker, calibration, topology, options.pairs("--set", set_), options.pins(pin))
+    mission = options.mission(xtce, limits, gauge, time_format, epoch, crc)
+    settings = Settings(out, broker, calibration, topology, options.pairs("--set", set_), options.pins(pin), mission)
     context = settings.context()
-    with progress(lambda: f"{sum(file.bytes_read for file in sources) / 1e6:.1f} MB read"):
-        summary = loops.run(batch.run_to_end(context, settings.kafka(), batch.file_records(context, sources)))
+    context.mission.time_code = clocks.choose_time_code(context.topology.mission, sources, needed=False)
+
+    def status() -> str:
+        blocks, done = (int(total(metric)) for metric in (context.metrics.blocks, context.metrics.observations))
+        return f"{sum(file.bytes_read for file in sources) / 1e6:.1f} MB read, {blocks} blocks, {done} observations"
+
+    with serving(context, http) as site, progress(status):
+        summary = loops.run(
+            batch.run_to_end(context, settings.kafka(), feeding.file_records(context, sources), site.attach)
+        )
     conclude(summary)
+
+
+def redrive(
+    store: options.Store,
+    agents: Annotated[str | None, Option(metavar="A,B", help="Only the dead letters of these agents.")] = None,
+    broker: Annotated[str | None, Option(metavar="HOST:PORT", help="Hand them to this broker's workers.")] = None,
+    calibration: options.Calibration = None,
+    topology: options.Topology = None,
+    set_: options.Set = None,
+    pin: options.Pin = None,
+) -> None:
+    """Send a store's dead letters through the agents again."""
+    from herschel_stream import batch, feeding, loops
+    from herschel_stream.redriving import Redrive
+    from herschel_stream.settings import Settings
+    from streams.store import existing_store
+
+    settings = Settings(store, broker, calibration, topology, options.pairs("--set", set_), options.pins(pin))
+    context, chosen = settings.context(), options.agent_names(agents)
+    letters = Redrive(existing_store(store), context.topology, chosen)
+    records = loops.off_loop(letters.records())
+    if kafka := settings.kafka():
+        loops.run(feeding.publish(kafka, context.topology, records, context.topology.timeouts.retry))
+    elif (summary := loops.run(batch.run_to_end(context, None, records))) and letters.sent:
+        conclude(summary)
+    print(f"{letters.sent} dead letters were sent through again")
 
 
 def reprocess(

@@ -52,3 +52,36 @@ def simulate(
     which = f"observation {', '.join(names)}" if len(names) <= 4 else f"{len(names)} observations"
     if out.is_file():
         print(f"Wrote {written[0] / 1e6:.1f} MB of simulated packets to {out}: {mode}, {which}")
+
+
+def demo(
+    out: options.Out = "demo-output",
+    no_serve: Annotated[bool, Option("--no-serve", help="Go at full speed with no monitor, and exit.")] = False,
+    http: Annotated[str | None, Option(metavar="HOST:PORT", help="By default 127.0.0.1:8000, if free.")] = None,
+    linger: Annotated[float | None, Option(min=0, metavar="S", help="Exit this long after the pass.")] = None,
+) -> None:
+    """Simulate a pass, stream it, calibrate it and show the monitor."""
+    import asyncio
+    from contextlib import suppress
+    from functools import partial
+
+    from herschel_stream import batch, loops
+    from herschel_stream.cli.pipeline_commands import conclude
+    from herschel_stream.demo import demo_records
+    from herschel_stream.monitor.server import free_address, serving
+    from herschel_stream.settings import Settings
+
+    say, context = partial(print, flush=True), Settings(out).context()
+    say("All data in this demo are simulated. None of it is flight data.")
+    with serving(context, None if no_serve else http or free_address(8000)) as site:
+        records = loops.off_loop(demo_records(context, not no_serve, say))
+        conclude(loops.run(batch.run_to_end(context, None, records, site.attach)))
+        site.trouble = list
+
+        async def wait(stop: asyncio.Event) -> None:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), linger)
+
+        if not no_serve:
+            say(f"The monitor stays at {site.url} " + ("until Ctrl-C" if linger is None else f"for {linger:g} s"))
+            loops.run_until_signal(wait)

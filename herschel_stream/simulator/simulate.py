@@ -110,7 +110,8 @@ def write_packets(
 
 def truth_of(observations: Iterable[SimulatedObservation]) -> dict[str, Any]:
     described = [
-        {"obsid": obs.obsid, "mode": obs.mode, "lines": [], "sources": [], **obs.truth} for obs in observations
+        {"obsid": obs.obsid, "mode": obs.mode, "seconds": obs.end - obs.start, "lines": [], "sources": [], **obs.truth}
+        for obs in observations
     ]
     return {"format": 1, "observations": described}
 

@@ -1,0 +1,164 @@
+"""The commands that read packet files without the agents."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from herschel_stream.cli import options
+from streams.errors import InputError, WrongCall
+
+
+def inspect(
+    file: Annotated[str, Argument(metavar="FILE", help="Packets, a folder of them, - or a FITS product.")],
+    as_json: options.Json = False,
+    framing: options.Framing = "auto",
+    prefix: options.Prefix = None,
+) -> None:
+    """Summarise a packet file or a FITS product."""
+    from herschel_stream import inspection
+    from herschel_stream.cli.display import progress
+    from streams.files import packet_files
+
+    if fits := inspection.is_fits(file):
+        summary = inspection.inspect_product(file)
+    else:
+        files = packet_files(file, options.read_options(framing, prefix))
+        with progress(lambda: f"{sum(one.bytes_read for one in files) / 1e6:.0f} MB read"):
+            summary = inspection.inspect_packets(files)
+    if as_json:
+        print(json.dumps(summary, indent=1, default=str))
+    else:
+        (_print_product if fits else _print_packets)(summary)
+
+
+def _print_packets(summary: dict[str, Any]) -> None:
+    from herschel_stream.cli.display import print_table
+
+    def groups(counts: dict[str, int]) -> str:
+        return ", ".join(f"{count} {state}" for state, count in counts.items()) if any(counts.values()) else "none"
+
+    print(f"{summary['packets']} packets ({summary['framing']}), {summary['skipped_bytes']} bytes skipped")
+    rows = (
+        (
+            apid,
+            n["packets"],
+            n["bytes"],
+            n["gaps"],
+            "no CRC" if n["crc_errors"] is None else n["crc_errors"],
+            groups(n["groups"]),
+        )
+        for apid, n in summary["apids"].items()
+    )
+    print_table(("APID", "Packets", "Bytes", "Gaps", "CRC errors", "Segment groups"), rows)
+    for span in summary["skipped"]:
+        what = "a truncated packet" if span["truncated"] else "junk"
+        print(f"{span['file']}: {what} of {span['bytes']} bytes at offset {span['offset']}")
+
+
+def _print_product(summary: dict[str, Any]) -> None:
+    from herschel_stream.cli.display import print_table, printable
+
+    def content(data: dict[str, Any]) -> str:
+        if "shape" in data:
+            return f"{' × '.join(map(str, data['shape']))} {data['unit']}"
+        return f"{data['rows']} rows: " + ", ".join(f"{n} ({u})" if u else n for n, u in data["columns"].items())
+
+    print(f"Kind: {printable(summary['kind'])}" + (f"; axes {', '.join(summary['wcs'])}" if summary["wcs"] else ""))
+    print_table(("Dataset", "Content"), ((name, content(data)) for name, data in summary["datasets"].items()))
+    print()
+    print_table(("Keyword", "Value"), summary["meta"].items())
+    print("\nSteps:", printable(", ".join(str(step.get("task")) for step in summary["history"]) or "none recorded"))
+
+
+def decode(
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Packet files, folders, - or a product store.")],
+    apid: Annotated[int, Option(min=0, max=2047, metavar="N", help="The APID to decode.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The table to write: .csv or .fits.")],
+    xtce: Annotated[list[Path] | None, Option(metavar="XML", help="Definitions. By default Herschel's.")] = None,
+    raw: Annotated[bool, Option("--raw", help="Write raw values, not calibrated ones.")] = False,
+    crc: options.Crc = None,
+    segments: options.Segments = None,
+    segment_header: options.SegmentHeader = None,
+    framing: options.Framing = "auto",
+    prefix: options.Prefix = None,
+) -> None:
+    """Write a table: one row a packet, one column a parameter."""
+    from herschel_stream import decoding
+    from herschel_stream.cli.display import progress
+    from streams.files import rereadable
+    from streams.mission import Mission
+    from streams.packet_archive import PacketArchive
+    from streams.store import Store
+    from streams.topology import MissionSection
+    from streams.xtce.reader import HERSCHEL_FOLDER
+
+    paths = xtce or sorted(HERSCHEL_FOLDER.glob("*.xml"))
+    if out.exists() and any(given.exists() and out.samefile(given) for given in [*map(Path, files), *paths]):
+        raise WrongCall(f"--out would overwrite the input {out}")
+    changes = {"xtce": paths, "crc": crc, "segments": segments, "segment_header": segment_header}
+    mission = Mission(MissionSection().changed(changes))
+    in_store = len(files) == 1 and ("://" in files[0] or Path(files[0], "store.json").exists())
+    with rereadable([] if in_store else files, options.read_options(framing, prefix)) as sources:
+        source: decoding.Source = (packets := decoding.FileSource(sources, apid))
+        if in_store:
+            archive = PacketArchive(Store(files[0]))
+            packets.apids, names = set(archive.apids()), archive.names(apid)
+            source = lambda: archive.read(apid, names)  # noqa: E731
+        with progress(lambda: f"{sum(one.bytes_read for one in sources) / 1e6:.0f} MB read, over two passes"):
+            found = decoding.survey(mission, apid, source, raw)
+            notes = [f"{count} {note}" for note, count in found.notes.items()]
+            if apid not in packets.apids:
+                raise InputError(f"there is no packet of APID {apid}; there are {sorted(packets.apids)}")
+            if not found.layout.rows:
+                raise InputError(f"no packet of APID {apid} could be decoded: {'; '.join(notes)}")
+            with decoding.whole_file(out) as table:
+                decoding.write_table(
+                    table, mission, apid, source, found.layout, out.suffix.lower() in (".fits", ".fit")
+                )
+    for note in notes + [f"{packets.skipped} bytes skipped: they were no whole packet"] * bool(packets.skipped):
+        print(f"herschel-stream: {note}", file=sys.stderr)
+    if out.is_file():
+        print(f"Wrote {found.layout.rows} rows of {len(found.layout.names)} parameters to {out}")
+
+
+def replay(
+    files: options.Files,
+    broker: options.Broker,
+    speed: Annotated[float | None, Option(metavar="X", help="Packet seconds a second. By default, no wait.")] = None,
+    start: Annotated[str | None, Option("--from", metavar="T", help="ISO 8601, or seconds since the epoch.")] = None,
+    end: Annotated[str | None, Option("--to", metavar="T", help="The last time to include.")] = None,
+    apid: Annotated[list[int] | None, Option(min=0, max=2047, metavar="N", help="Only this APID.")] = None,
+    as_live: Annotated[bool, Option("--as-live", help="Do not mark it as replayed: live alarms fire.")] = False,
+    time_format: options.TimeFormat = None,
+    epoch: options.Epoch = None,
+    topology: options.Topology = None,
+    framing: options.Framing = "auto",
+    prefix: options.Prefix = None,
+) -> None:
+    """Publish archived telemetry, merged in order of time."""
+    from herschel_stream import clocks, feeding, loops
+    from herschel_stream.cli.display import progress
+    from streams.files import packet_files
+    from streams.kafka import Broker
+    from streams.replay import Selection
+    from streams.topology import load_topology
+
+    if speed is not None and not speed > 0:
+        raise WrongCall("--speed must be over 0")
+    sources = packet_files(files, options.read_options(framing, prefix))
+    loaded = load_topology(topology)
+    mission = loaded.mission.changed({"time_format": time_format, "epoch": epoch})
+    needed = bool(speed or start or end)
+    code = clocks.choose_time_code(mission, sources, needed) if needed or len(sources) > 1 else None
+    selection = Selection(clocks.seconds(start or "-inf", code), clocks.seconds(end or "inf", code), tuple(apid or ()))
+    if selection.start > selection.end:
+        raise WrongCall("--from is after --to")
+    sender = feeding.Replay(loaded, as_live)
+    records = loops.off_loop(sender.records(sources, speed, selection, code))
+    with progress(lambda: f"{sender.packets} packets sent"):
+        loops.run(feeding.publish(Broker.from_environment(broker), loaded, records, loaded.timeouts.retry))
+    skipped = f"; {sender.skipped_bytes} bytes were no packet" if sender.skipped_bytes else ""
+    print(f"Published {sender.packets} packets to {loaded.kafka_name(loaded.input_of('decompress'))}{skipped}")

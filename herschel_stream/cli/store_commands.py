@@ -1,0 +1,77 @@
+"""The commands that look into a store or a recipe."""
+
+import json
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from herschel_stream.cli import options
+from streams.errors import WrongCall
+
+
+def coverage(
+    store: options.Store,
+    apid: Annotated[list[int] | None, Option(metavar="N", help="Only this APID.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show which spans of time a store has of each APID, and which it lacks."""
+    from herschel_stream.cli.display import print_table
+    from herschel_stream.clocks import time_text
+    from streams.coverage import Run, read_coverage
+    from streams.store import existing_store
+
+    def described(run: Run, epoch: str | None) -> dict[str, object]:
+        times = {"from": time_text(run.start, epoch), "to": time_text(run.end, epoch)}
+        return {**times, "from_seconds": run.start, "to_seconds": run.end, "counters": [run.first, run.last]}
+
+    index = {
+        str(number): {
+            "present": [described(run, one.epoch) for run in one.runs],
+            "missing": [described(run, one.epoch) for run in one.missing],
+        }
+        for number, one in read_coverage(existing_store(store)).items()
+        if not apid or number in apid
+    }
+    if as_json:
+        print(json.dumps({"format": 1, "apids": index}, indent=1))
+        return
+    rows = [
+        (number, state, span["from"], span["to"], span["counters"])
+        for number, spans in index.items()
+        for place in range(len(spans["present"]))
+        for state in ("present", "missing")
+        for span in spans[state][place : place + 1]
+    ]
+    print_table(("APID", "State", "From", "To", "Counters at the ends"), rows)
+
+
+def diff(first: Annotated[str, Argument(metavar="A")], second: Annotated[str, Argument(metavar="B")]) -> None:
+    """Say where the newest revisions in two stores differ. Exits with 1 if they do."""
+    from herschel_stream.cli.display import printable
+    from herschel_stream.comparison import differences
+
+    lines = list(differences(first, second))
+    print("\n".join(map(printable, lines)) or "The stores hold the same products, bit for bit.")
+    raise Exit(1 if lines else 0)
+
+
+def recipe(mode: Annotated[str, Argument(metavar="MODE", help="An observing mode.")]) -> None:
+    """List a mode's steps with their parameters, which --set can change."""
+    from herschel_stream.cli.display import print_table
+    from processing.common.instrument import modes
+
+    if mode not in modes():
+        raise WrongCall(f"there is no mode {mode}; `simulate --list` shows them")
+    rows = (
+        (
+            call.level,
+            call.step.task,
+            call.chains,
+            " ".join(
+                f"{key}={value}"
+                for key, value in {**call.parameters, **({} if call.enabled else {"enabled": False})}.items()
+            ),
+        )
+        for call in modes()[mode].recipes[mode].calls
+    )
+    print_table(("Level", "Step", "Chains", "Parameters"), rows)

@@ -1,0 +1,32 @@
+"""A short simulated pass with all four pipelines and a few faults."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from agents.context import Context
+from herschel_stream.feeding import Replay
+from herschel_stream.simulator.simulate import simulate
+from streams.files import PacketFile
+from streams.manifest import list_observations
+from streams.records import Record
+from streams.replay import Selection
+
+PASS = (("HifiPointModeDBS", ("mixer-current",)),)
+_WATCHED_SECONDS = 10.0  # For each observation, when it is paced.
+_START, _DAY = 1_690_000_000.0, 86400.0
+
+
+def demo_records(context: Context, paced: bool, say: Callable[[str], None]) -> Iterator[list[Record]]:
+    """Each run draws other sources, a day later, so that a store that is used again shows trends."""
+    seed = len(list_observations(context.store))
+    with tempfile.TemporaryDirectory() as folder:
+        for place, (mode, faults) in enumerate(PASS):
+            path, start = Path(folder, f"{mode}.packets"), _START + _DAY * seed + 3600 * place
+            truth = simulate(mode, path, seed=seed, faults=faults, start=start)
+            seconds = sum(one["seconds"] for one in truth["observations"])
+            say(f"Streaming {seconds:.0f} s of simulated {mode}, with {', '.join(faults) or 'no fault'}")
+            replay = Replay(context.topology, as_live=True, context=context)
+            yield from replay.records(
+                [PacketFile(str(path))], seconds / _WATCHED_SECONDS if paced else None, Selection()
+            )
