@@ -5,7 +5,7 @@ import numpy as np
 from herschel_stream.simulator.model import Array, Request
 
 _STEADY = {"SP_SCAL_TEMP": 4.5, "SP_SCAL2_TEMP": 14.0, "SP_SCAL4_TEMP": 6.0, "SP_BATH_TEMP": 0.3, "SP_BIAS_V": 31.0}
-_SWING_KELVIN, _SWING_SECONDS = 0.2, 40000.0  # The telescope follows the spacecraft's attitude over hours.
+_SWING_KELVIN, _SWING_SECONDS = 0.05, 40000.0  # The telescope follows the spacecraft's attitude over hours.
 _READING_NOISE = 3e-6
 _MISREADINGS = {"bath-temp": ("SP_BATH_TEMP", 0.05), "bias": ("SP_BIAS_V", 6.0)}
 FAULTS = {

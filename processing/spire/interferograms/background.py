@@ -67,15 +67,13 @@ def of_kind(sets: Series[ScanSet], kinds: list[Kind], wanted: Kind) -> Series[Sc
 
 
 @step("subtractBlankSky", scope="chain")
-def subtract_blank_sky(
-    sets: Series[ScanSet], kinds: Mapping[str, list[Kind]], chain: str, *, use: bool = True
-) -> Result:
+def subtract_blank_sky(sets: Series[ScanSet], kinds: Mapping[str, list[Kind]], chain: str) -> Result:
     """I_on − I_blank, with the mean of the observation's blank-sky scans of the same resolution and direction.
 
-    Only the scans of the source go on. Without `use`, or where there is no blank sky, they are unchanged.
+    Only the scans of the source go on. Where there is no blank sky, they are unchanged.
     """
     own = kinds[chain]
-    blanks = {k.resolution: mean_by_direction(of_kind(sets, own, k)) for k in dict.fromkeys(own) if k.blank and use}
+    blanks = {k.resolution: mean_by_direction(of_kind(sets, own, k)) for k in dict.fromkeys(own) if k.blank}
 
     def subtract(scans: ScanSet) -> ScanSet:
         if (blank := blanks.get(scans.kind.resolution)) is None:

@@ -15,7 +15,7 @@ from processing.spire.timelines.timeline import Timeline
 SPIRE_CLIPPED = FlagType(
     "SPIRE_CLIPPED",
     "warning",
-    "Some samples lay beyond the converter's range, and were rebuilt from their neighbours. The continuum is less sure.",
+    "Samples lay beyond the converter's range, and were rebuilt from their neighbours. The continuum is less sure.",
     "Compare the continua of SLW and SSW where they overlap. Check the detectors' offsets.",
 )
 SPIRE_CLIPPING_UNCORRECTED = FlagType(
