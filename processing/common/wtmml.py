@@ -5,6 +5,7 @@ Dirac pulse and has H = −1, white noise has −0.5, and a smooth source 0 or m
 every sample. The others are computed along the few lines that start above the noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -96,13 +97,14 @@ def deglitch(
     signal: NDArray[Any],
     settings: WtmmlSettings | None = None,
     *,
-    protected: NDArray[np.bool_] | None = None,
+    protected: NDArray[np.bool_] | Callable[[Indices, Indices], NDArray[np.bool_]] | None = None,
     least_noise: float | Floats = 0.0,
 ) -> Deglitched:
     """Find and remove the glitches of either sign in `signal`, of shape (timelines, samples).
 
     The noise is σ = med|W| / 0.6745 at the finest scale, and at least `least_noise`: give the digitiser's noise where
     the signal hardly moves. No glitch is looked for where `protected`, which broadcasts to the signal, is true.
+    It may be a function of rows and samples, to be asked about the candidates alone.
     A timeline's result does not depend on the others.
     """
     settings = settings or WtmmlSettings()
@@ -116,7 +118,8 @@ def deglitch(
 
     rows, samples, noise = _line_starts(cleaned, settings, least_noise)
     if protected is not None:
-        free = ~np.broadcast_to(protected, signal.shape)[rows, samples]
+        ask = protected if callable(protected) else lambda *at: np.broadcast_to(protected, signal.shape)[at]
+        free = ~ask(rows, samples)
         rows, samples = rows[free], samples[free]
     holder, found = np.zeros(len(rows)), np.zeros(len(rows), np.bool_)
     waiting = np.arange(len(rows))

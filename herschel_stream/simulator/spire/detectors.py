@@ -19,7 +19,7 @@ FAULTS = {
     "glitch-storm": "cosmic rays strike each detector once a second",
 }
 RATE = 80.002  # Hz, on the detectors' own clock.
-BLOCK_FRAMES = 64
+BLOCK_FRAMES = 128
 _MARGIN = 160  # Samples on each side of a block, over which the filter settles.
 _NOISE_COUNTS = 0.8  # White, before the bolometer's lag and the filter.
 _DRIFT_COUNTS = 20.0

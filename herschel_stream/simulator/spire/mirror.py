@@ -14,7 +14,7 @@ _OVERRUN = 0.05  # Path difference in cm, beyond the guard, in which the mirror 
 _REST_SECONDS, _SLEW_SECONDS = 2.0, 6.0
 _BACKLASH = 5e-5  # The mirror trails its encoder by this many cm, which no calibration knows.
 _RATE, _CLOCK_PHASE = 240.015, 0.0013  # The encoder's own clock: Hz, and seconds after the start.
-_FRAME_SAMPLES, _BLOCK_FRAMES = 240, 32
+_FRAME_SAMPLES, _BLOCK_FRAMES = 240, 64
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,14 @@ def port_fluxes(
 
 @dataclass(frozen=True)
 class Source:
-    """A point source. `lines` are wavenumbers at the spacecraft, and `areas` their fluxes in Jy cm⁻¹."""
+    """A point source that recedes at `velocity` km/s from the LSR.
+
+    `lines` are wavenumbers at the spacecraft, and `areas` their fluxes in Jy cm⁻¹.
+    """
 
     ra: float
     dec: float
+    velocity: float
     kelvin: float
     beta: float
     scale: float
@@ -66,12 +70,13 @@ def draw_source(request: Request, cal: SpireCalibration, temperatures: Mapping[s
     level = telescope / len(DETECTORS) / request.options["background"]
     upper = np.arange(1, 17)
     rest = (2 * _CO_ROTATION * upper - 4 * _CO_DISTORTION * upper**3) / GHZ_PER_WAVENUMBER
-    shift = spacecraft.seen_over_lsr([request.start], ra, dec)[0] / (1 + random.uniform(0, 600) / 299792.458)
+    velocity = random.uniform(0, 600)
+    shift = spacecraft.seen_over_lsr([request.start], ra, dec)[0] / (1 + velocity / spacecraft.LIGHT_SPEED)
     peaks = (
         level * np.sqrt(length) * random.uniform(1.8, 2.4) * np.exp(-0.5 * ((upper - random.uniform(7, 10)) / 6) ** 2)
     )
     areas = request.options["lines"] * peaks / (2 * length)
-    return Source(ra, dec, kelvin, beta, level * len(DETECTORS) / dust, rest * shift, areas)
+    return Source(ra, dec, velocity, kelvin, beta, level * len(DETECTORS) / dust, rest * shift, areas)
 
 
 def truth_of(source: Source, cal: SpireCalibration, length: float) -> dict[str, Any]:
@@ -89,4 +94,4 @@ def truth_of(source: Source, cal: SpireCalibration, length: float) -> dict[str, 
     ]
     grid = np.linspace(low, high, 76)
     continuum = {"frequency_ghz": (grid * GHZ_PER_WAVENUMBER).tolist(), "flux_jy": source.continuum(grid).tolist()}
-    return {"lines": lines, "continuum": continuum, "max_opd_cm": length}
+    return {"lines": lines, "continuum": continuum, "max_opd_cm": length, "velocity_lsr_kms": source.velocity}

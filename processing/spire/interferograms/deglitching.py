@@ -56,6 +56,15 @@ def _outliers(signal: Array, usable: Array, threshold: float, tolerance: float) 
     return np.asarray(deviation > limit)
 
 
+def _survivors(signal: Array, usable: Array, outliers: Array) -> Array:
+    """Glitches in half of the scans drag the median away from all. The sample nearest to zero is then the one kept."""
+    kept = usable & ~outliers
+    detector, sample = np.nonzero(usable.any(axis=0) & ~kept.any(axis=0))
+    heights = np.where(usable[:, detector, sample], np.abs(signal[:, detector, sample]), np.inf)
+    kept[heights.argmin(axis=0), detector, sample] = True
+    return np.asarray(kept)
+
+
 @step("deglitchInterferograms")
 def deglitch_interferograms(
     scans: ScanSet,
@@ -78,7 +87,7 @@ def deglitch_interferograms(
     else:
         found = _outliers(aligned, usable, threshold, tolerance) & (usable.sum(axis=0) >= min_scans)
         mask = with_bit(mask, grown(found, _GROWTH), Mask.OUTLIER)
-        usable &= ~has(mask, Mask.OUTLIER)
+        usable = _survivors(aligned, usable, has(mask, Mask.OUTLIER))
     replaced = ~usable & usable.any(axis=0)
     signal = np.where(replaced, _mean(aligned, usable) + shifted, scans.signal)
     cleaned = replace(scans, signal=signal, mask=with_bit(mask, replaced, Mask.REPLACED))

@@ -9,13 +9,32 @@ from processing.common.steps import Result, step
 from processing.spire.interferograms.background import mean_by_direction, of_kind
 from processing.spire.interferograms.scan_set import Kind, ScanSet
 
+_HELD_BYTES = 48 << 20
+
+
+def _remembered(sets: Series[ScanSet]) -> Series[ScanSet]:
+    """The same series, but as many sets as fit in `_HELD_BYTES` are not computed again when the level is stored."""
+    held: dict[int, ScanSet] = {}
+    room = _HELD_BYTES
+
+    def visit(index: int) -> ScanSet:
+        nonlocal room
+        if index in held:
+            return held[index]
+        scans = sets[index]
+        if (room := room - scans.signal.nbytes - scans.mask.nbytes) >= 0:
+            held[index] = scans
+        return scans
+
+    return Series(len(sets), visit)
+
 
 @step("saveInterferograms", scope="chain")
 def publish_interferograms(
     sets: Series[ScanSet], kinds: Mapping[str, list[Kind]], chain: str, cal: SpireCalibration
 ) -> Result:
     """The product `interferogram`: a table for each resolution, with each detector's mean scan in each direction."""
-    tables, names = [], cal.detectors(chain)["name"].astype("S")
+    sets, tables, names = _remembered(sets), [], cal.detectors(chain)["name"].astype("S")
     for kind in dict.fromkeys(kind for kind in kinds[chain] if not kind.blank):
         mean = mean_by_direction(of_kind(sets, kinds[chain], kind))
         used = mean.between(-mean.short, mean.long)
@@ -32,4 +51,4 @@ def publish_interferograms(
             "OPDSTEP": (mean.step, "[cm] between samples"),
         }
         tables.append(table_hdu(kind.resolution.upper(), columns, cards))
-    return Result(products=[Product("interferogram", tables)])
+    return Result(sets, products=[Product("interferogram", tables)])

@@ -1,6 +1,7 @@
 """Level 0.5: first-level deglitching, by wavelets."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, signal
@@ -9,7 +10,7 @@ from processing.calibration.spire import SpireCalibration
 from processing.common.inputs import Array
 from processing.common.steps import Result, step
 from processing.common.wtmml import WtmmlSettings, deglitch
-from processing.spire.masks import Mask, grown, has, with_bit
+from processing.spire.masks import Mask, has, with_bit
 from processing.spire.timelines.timeline import Timeline
 
 _STANDARD = WtmmlSettings()
@@ -18,13 +19,14 @@ _LEAST_SHARE = 0.08  # A glitch has a third of its height beyond the optical ban
 _PULSE_SAMPLES = 7  # The filter draws a cosmic ray out to this length.
 
 
-def _is_optical(timeline: Timeline, cal: SpireCalibration) -> Array:
-    """Where next to nothing of the signal is faster than light can make it."""
-    cutoff = min(timeline.optical_limit(cal) + 0.03, 0.45)
-    taps = signal.firwin(2 * _REACH + 1, cutoff, window=("kaiser", 5.0), fs=1.0)
-    fast = np.abs(timeline.signal - ndimage.correlate1d(timeline.signal, taps))
-    swing = ndimage.morphological_gradient(timeline.signal, size=(1, 2 * _REACH + 1))
-    return np.asarray(ndimage.maximum_filter1d(fast, 3) < _LEAST_SHARE * swing)
+def _is_protected(timeline: Timeline, cal: SpireCalibration, rows: Array, samples: Array) -> Array:
+    """Whether samples are near a clipped or lost one, or next to nothing there is faster than light can make it."""
+    near = rows[:, None], np.clip(samples[:, None] + np.arange(-_REACH - 1, _REACH + 2), 0, len(timeline.time) - 1)
+    volts, cutoff = timeline.signal[near].astype(np.float64), min(timeline.optical_limit(cal) + 0.03, 0.45)
+    slow = ndimage.correlate1d(volts, signal.firwin(2 * _REACH + 1, cutoff, window=("kaiser", 5.0), fs=1.0))
+    fast = np.abs(volts - slow)[:, _REACH:-_REACH].max(axis=1)
+    spoilt = has(timeline.mask[near], Mask.MISSING | Mask.CLIPPED).any(axis=1)
+    return np.asarray(spoilt | (fast < _LEAST_SHARE * np.ptp(volts, axis=1)))
 
 
 @step("waveletDeglitcher")
@@ -45,7 +47,7 @@ def deglitch_timeline(
     no power beyond the optical band, and left alone, as are the edges of clipped and lost stretches.
     """
     settings = WtmmlSettings(scale_min, scale_max, voices, holder_min, holder_max, correlation, None, _PULSE_SAMPLES)
-    protected = _is_optical(timeline, cal) | grown(has(timeline.mask, Mask.MISSING | Mask.CLIPPED), _REACH)
+    protected = partial(_is_protected, timeline, cal)
     digitiser = cal.array(timeline.array)["count"] / np.sqrt(12)
     cleaned = deglitch(timeline.signal, settings, protected=protected, least_noise=digitiser)
     data = replace(timeline, signal=cleaned.signal, mask=with_bit(timeline.mask, cleaned.mask, Mask.GLITCH))

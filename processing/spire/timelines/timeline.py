@@ -18,7 +18,7 @@ from processing.common.steps import step
 from processing.errors import ProcessingError
 from processing.spire.masks import Mask, with_bit
 
-MARGIN_FRAMES = 4  # The wavelets and the two filters together reach 130 samples.
+MARGIN_FRAMES = 4  # The wavelets, the clipping correction and the two filters together reach 152 samples.
 _MARGIN = MARGIN_FRAMES * FRAME_SAMPLES
 
 
