@@ -8,11 +8,12 @@ import numpy as np
 from processing.calibration.hifi import HifiCalibration
 from processing.common.flags import NoResult
 from processing.common.inputs import Array
-from processing.common.products import Product, spectrum_hdu, table_hdu
+from processing.common.products import Product, table_hdu
 from processing.common.series import Series
 from processing.common.steps import Result, step
 from processing.common.velocity import LIGHT_SPEED
 from processing.errors import ProcessingError
+from processing.hifi.analysis.scales import to_jansky
 from processing.hifi.level1.doppler import SPECSYS
 from processing.hifi.level1.structure import NO_SCIENCE
 from processing.hifi.spectra import Mask, Rows, Spectra
@@ -106,18 +107,24 @@ def observed_channels(spectra: Spectra) -> Array:
 
 @step("saveSpectrum", scope="chain")
 def publish_spectrum(blocks: Series[Spectra], cal: HifiCalibration) -> Result:
-    """The product `spectrum`, from one stitched row. Channels that were not observed are left out."""
+    """The product `spectrum`, from one stitched row. Channels that were not observed are left out.
+
+    Beside T*_A stands the flux density of a point source, which is the column that specutils finds by itself.
+    """
     spectra = blocks[0]
     if len(blocks) > 1 or spectra.flux.shape[:2] != (1, 1):
         raise ProcessingError("a spectrum is one stitched row: doAvg and doStitch must come first, with one tuning")
     spectra = spectra.channels(observed_channels(spectra))
     mhz, cards = spectra.frequency[0, 0], cards_of(spectra, spectra.rows, cal)
-    table = spectrum_hdu(
-        mhz / 1e3, spectra.flux[0, 0], spectra.total_error[0, 0], spectra.mask[0, 0], spectra.unit, cards
-    )
+
+    def values(name: str, error: str, of: Spectra) -> dict[str, tuple[Array, str | None]]:
+        return {name: (of.flux[0, 0].astype(float), of.unit), error: (of.total_error[0, 0].astype(float), of.unit)}
+
+    columns: dict[str, tuple[Array, str | None]] = {"frequency": (mhz / 1e3, "GHz"), **values("flux", "error", spectra)}
+    columns["flag"] = spectra.mask[0, 0].astype(np.int32), None
+    if spectra.meta.get("scale") == "T_A*":
+        columns |= values("point_flux", "point_error", to_jansky(spectra, cal))
     if spectra.meta.get("velocity_scale"):
-        columns = {column.name: (table.data[column.name], column.unit) for column in table.columns}
-        table = table_hdu(
-            table.name, {**columns, "velocity": (radio_velocity(mhz, reference_frequency(spectra)), "km/s")}, cards
-        )
+        columns["velocity"] = radio_velocity(mhz, reference_frequency(spectra)), "km/s"
+    table = table_hdu("SPECTRUM", columns, cards)
     return Result(products=[Product("spectrum", [table], cards=cards, **label_of(spectra))])

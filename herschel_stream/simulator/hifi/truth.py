@@ -48,7 +48,8 @@ def describe(scene: Scene, schedule: Schedule, kind: str, target: tuple[float, f
     """A line's `peak` is that of the final product: in a map, of the pixel at the source. `echoes` are a fold's."""
     cal, source, switched = scene.cal, scene.source, any(schedule.switching.thrown)
     hpbw = (cal.hpbw("H", lo) + cal.hpbw("V", lo)) / 2
-    share = gridded_share(scene, schedule, hpbw) if kind in ("map", "cross") else 1.0
+    is_map = kind in ("map", "cross")
+    share = gridded_share(scene, schedule, hpbw) if is_map else 1.0
     lines: list[dict[str, Any]] = [
         {
             "frequency_ghz": line.frequency,
@@ -68,7 +69,7 @@ def describe(scene: Scene, schedule: Schedule, kind: str, target: tuple[float, f
     ra, dec = spacecraft.offset_from(*target, source.place.real, source.place.imag)
     area = np.pi * TELESCOPE_DIAMETER**2 / 4 * cal.beam(scene.band, "H")["aperture_efficiency"]
     jansky = 2e26 * constants.k * source.continuum * cal.forward_efficiency(scene.band) / area
-    sources = [{"ra_deg": float(ra), "dec_deg": float(dec), "flux_jy": jansky}]
+    sources = [{"ra_deg": float(ra), "dec_deg": float(dec), "flux_jy": jansky}] if is_map else []
     return {
         "lines": lines,
         "echoes": echoes,

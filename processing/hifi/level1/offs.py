@@ -132,7 +132,7 @@ def _interpolated(
         used, shares = shares_at(status["time"][own], summary.rows[on]["time"], scheme)
         plans[on] = (used := np.array(own)[used]), shares
         served[used] += shares.sum(axis=0)
-        second = {
+        second: Rows = {
             name: blend(shares, list(status[name][used, None]))[:, 0]
             for name in ("mixer_current", "current_step")
             if name in status

@@ -53,7 +53,7 @@ def _gather(e: Equations, sky: Array, data: float, out: Array) -> None:
 def _coverage(e: Equations, size: int, own: Array, image: Array) -> Array:
     """What each channel of the sky gets from the equations' two sides."""
     sides = (e.own, own), (e.image, image * (1 - e.part)), (e.image + 1, image * e.part)
-    return np.sum([np.bincount(index, values, size) for index, values in sides], axis=0)
+    return np.asarray(np.sum([np.bincount(index, values, size) for index, values in sides], axis=0))
 
 
 def solve(e: Equations, size: int, prior: float, tolerance: float, iterations: int) -> tuple[Array, bool]:

@@ -34,9 +34,9 @@ def _spread(
                 for c in range(channels):
                     noise[c] += square * variance[c]
                 weights[j, i] += weight
-                for c in masked:
-                    lost[j, i, c] += weight
-                    bits[j, i, c] |= mask[n, c]
+                for bad in masked:
+                    lost[j, i, bad] += weight
+                    bits[j, i, bad] |= mask[n, bad]
 
 
 @kernel
@@ -71,9 +71,9 @@ class Gridder:
 
     def add(self, x: Array, y: Array, flux: Array, error: Array, mask: Array) -> None:
         """The planes are by spectrum and channel."""
-        place = (np.ascontiguousarray(axis, float) for axis in (x, y))
-        values = (np.ascontiguousarray(plane, np.float32) for plane in (flux, error))
-        x, y, flux, error, mask = *place, *values, np.ascontiguousarray(mask, np.uint16)
+        x, y = (np.ascontiguousarray(axis, float) for axis in (x, y))
+        flux, error = (np.ascontiguousarray(plane, np.float32) for plane in (flux, error))
+        mask = np.ascontiguousarray(mask, np.uint16)
         _spread(x, y, flux, error, mask, *self._kernel, self._sums, self._weights, self._lost, self._bits)
 
     def cube(self, planes: Array) -> tuple[Array, Array, Array]:

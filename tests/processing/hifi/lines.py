@@ -40,7 +40,7 @@ def final(run, chain, sideband, **wanted):
 def fitted_lines(run, chain):
     """Each true line with what `fit_line` makes of it."""
     products = {side: final(run, chain, side) for side in {line["sideband"] for line in run.truth["lines"]}}
-    return [(line, *fit_line(products[line["sideband"]], line, run.truth["sources"][0])) for line in run.truth["lines"]]
+    return [(line, *fit_line(products[line["sideband"]], line, *run.truth["sources"])) for line in run.truth["lines"]]
 
 
 def assert_lines(run, chain, noise_allowed=0):
