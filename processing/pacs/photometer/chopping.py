@@ -15,7 +15,7 @@ from processing.common.series import Series
 from processing.common.steps import Result, step
 from processing.pacs.photometer.differences import consecutive_pairs, coverage_of, difference, joined, means
 from processing.pacs.photometer.frames import Frames, groups_of, with_samples
-from processing.pacs.photometer.plateaus import distinct_angles
+from processing.pacs.photometer.plateaus import distinct_angles, masked_median
 from processing.pacs.status import NOD_A, NOD_B
 
 PHOT_NO_DATA = FlagType(
@@ -31,6 +31,7 @@ PHOT_UNPAIRED_NOD = FlagType(
     "Replay the packets of that nod cycle. The map is right, but shallower.",
 )
 BEAM_COLUMNS = ("ra", "dec", "position_angle", "chop_fpu_angle", "sign")
+_LEAST_POSITIONS = 3
 _NEGATED = np.array([1, 1, 1, 1, -1])
 _POSITION = ("raster_position", "dither")
 
@@ -116,13 +117,18 @@ def combine_nod_cycles(frames: Frames, *, noise: Literal["propagated", "scatter"
 def subtract_chop_offset(frames: Frames) -> Frames:
     """Without a nod, take each pixel's median over the raster for what the telescope adds to a chop difference.
 
-    It removes emission that fills half the raster, too. A pixel needs three positions.
+    It removes emission that fills half the raster, too. Each dither has its own.
     """
-    covered = coverage_of(frames) > 0
-    if len(frames) < 3:
-        raise NoResult(PHOT_NO_DATA(f"{len(frames)} raster positions cannot tell the telescope from the sky"))
-    offset = np.ma.median(np.ma.array(frames.signal, mask=~covered), axis=0).filled(0).astype(np.float32)
-    return frames.changed(signal=frames.signal - offset, coverage=coverage_of(frames) * (covered.sum(axis=0) >= 3))
+    signal, coverage = frames.signal.copy(), coverage_of(frames)
+    for rows in groups_of(frames.status["dither"]):
+        covered = coverage[rows] > 0
+        signal[rows] -= masked_median(signal[None, rows], covered[None])
+        coverage[rows] *= covered.sum(axis=0) >= _LEAST_POSITIONS
+    if not coverage.any():
+        raise NoResult(
+            PHOT_NO_DATA(f"under {_LEAST_POSITIONS} raster positions cannot tell the telescope from the sky")
+        )
+    return frames.changed(signal=signal, coverage=coverage)
 
 
 @step("photSaveFrames", "chain")

@@ -20,11 +20,11 @@ from processing.pacs.photometer.plateaus import distinct_angles
 PHOT_GLITCH_RATE = FlagType(
     "PHOT_GLITCH_RATE",
     "warning",
-    "Over 2% of a block's samples are glitches. They are left out, and fainter ones add to the noise.",
+    "Over 4% of a block's samples are glitches. They are left out, and fainter ones add to the noise.",
     "Look for a solar event. On a sky that is all structure, reprocess with a higher photMMTDeglitching.nsigma.",
 )
 MARGIN_FRAMES = 1  # Eight samples, which the default scales need on each side to see no seam.
-_HIGH_RATIO = 0.02
+_HIGH_RATIO = 0.04  # Nominal.
 _LEAST_SAMPLES = 16
 _MAX_HALF = 256
 _BASELINE_HALF = 5

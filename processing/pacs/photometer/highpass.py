@@ -18,8 +18,10 @@ from processing.pacs.photometer.binning import binned, centred_grid, nearest_pix
 from processing.pacs.photometer.frames import Frames, timelines
 from processing.pacs.photometer.medians import running_median
 from processing.pacs.photometer.noise import CLIP_SIGMAS, clipped_rms, filled
+from processing.pacs.photometer.projection import announced
 from processing.pacs.photometer.sky_map import SkyMap, added, common_pixels
 
+_HALF_WIDTH, _MAX_HALF_WIDTH = 100, 1500
 _LEAST_SHARE = 0.1  # Of the window. With fewer samples off the sources, those on them are used too.
 _LAGS = 12
 _CORRELATED_DETECTORS = 64
@@ -46,17 +48,20 @@ def filter_high_pass(
     obs: Observation,
     chain: str,
     *,
-    half_width: Annotated[int, Field(ge=1, le=5000)] = 100,
+    half_width: Annotated[int, Field(ge=1, le=_MAX_HALF_WIDTH)] | None = None,
     mask_sigmas: Annotated[float, Field(ge=0)] = 4.0,
     mask_radius: Annotated[float, Field(ge=0)] = 0.0,
 ) -> Result:
     """s − the median of s over `half_width` samples on each side, across the seams between blocks.
 
-    The median leaves out masked samples and those on a source. A source is where a first map, made without this care,
-    stands out by `mask_sigmas` (0 for no such map), and whatever lies within `mask_radius` arcseconds of the target.
+    `half_width` defaults to the observation's, and else to 100. The median leaves out masked samples and those on a
+    source. A source is where a first map, made without this care, stands out by `mask_sigmas` (0 for nowhere), and
+    whatever lies within `mask_radius` arcseconds of the target.
     The noise of each detector, and its correlation in time, are measured again on what is left.
     """
-    blocks = Series(len(blocks), lru_cache(4)(blocks.__getitem__))
+    half_width = half_width or int(announced(obs, "highpass_half_width", 1, _MAX_HALF_WIDTH) or _HALF_WIDTH)
+    held = 4 + half_width // 100
+    blocks = Series(len(blocks), lru_cache(held)(blocks.__getitem__))
     like, sources, measures = centred_grid(obs.ra, obs.dec, cal.band(chain)["pixel_size"]), None, {}
     if mask_sigmas or mask_radius:
         first: SkyMap | None = None
@@ -66,7 +71,7 @@ def filter_high_pass(
         if first is not None:
             sources = find_sources(first, mask_sigmas, mask_radius)
             measures["source_mask_ratio"] = float(sources.on_source[first.coverage > 0].mean())
-    on_source = lru_cache(4)(lambda index: sources.hits(blocks[index])) if sources else None
+    on_source = lru_cache(held)(lambda index: sources.hits(blocks[index])) if sources else None
     return Result(Series(len(blocks), partial(_with_noise, blocks, half_width, on_source)), measures=measures)
 
 

@@ -54,13 +54,13 @@ def average_plateaus(frames: Frames, *, sigclip: Annotated[float, Field(ge=0)] =
     samples, valid = frames.signal[rows], (frames.mask[rows] == 0) & present[..., None, None]
     if sigclip:
         typical = np.sqrt(frames.variance[starts])[:, None]
-        valid &= np.abs(samples - _masked_median(samples, valid)[:, None]) <= sigclip * typical
+        valid &= np.abs(samples - masked_median(samples, valid)[:, None]) <= sigclip * typical
     count = valid.sum(axis=1, dtype=np.float32)
     mean = (samples * valid).sum(axis=1) / np.maximum(count, 1)
     squares, freedom = (((samples - mean[:, None]) * valid) ** 2).sum(axis=1), np.maximum(count - 1, 0)
     variance = np.where(freedom > 0, squares / np.maximum(freedom, 1), frames.variance[starts]) / np.maximum(count, 1)
     if median:
-        mean, variance = _masked_median(samples, valid), variance * _median_inefficiency(count)
+        mean, variance = masked_median(samples, valid), variance * _median_inefficiency(count)
     mask = np.bitwise_or.reduce(frames.mask[rows], axis=1) * (count == 0)
     clean = present & ~status.get("unclean", np.zeros(len(frames), bool))[rows]
     clean |= present & ~clean.any(axis=1, keepdims=True)
@@ -71,7 +71,7 @@ def average_plateaus(frames: Frames, *, sigclip: Annotated[float, Field(ge=0)] =
     return frames.changed(signal=mean, mask=mask, noise=np.sqrt(variance), coverage=count, status=reduced)
 
 
-def _masked_median(samples: Array, valid: Array) -> Array:
+def masked_median(samples: Array, valid: Array) -> Array:
     """Along the second axis, and 0 where nothing is valid."""
     ordered, count = np.sort(np.where(valid, samples, np.inf), axis=1), valid.sum(axis=1, keepdims=True)
     low, high = (np.take_along_axis(ordered, place, axis=1) for place in (np.maximum(count - 1, 0) // 2, count // 2))

@@ -17,7 +17,7 @@ from herschel_stream.simulator.pacs.photometer.sky import FWHM_PER_SIGMA, Sky
 from processing.calibration.pacs_photometer import DDCS, LOW_GAIN, SAMPLE_SECONDS, SHAPES
 
 FAULTS = {
-    "glitch-storm": "cosmic rays hit one sample in twenty",
+    "glitch-storm": "cosmic rays hit one sample in twelve",
     "drift": "the response is a fifth lower than when the flat field was measured",
     "dead-pixels": "five pixels that no table lists do not respond",
     "adc-saturation": "three pixels lie below the converter's range",
@@ -104,7 +104,7 @@ class Bolometers:
         return flux
 
     def _volts(self, flux: Array, seconds: Array) -> Array:
-        rate = 0.05 if "glitch-storm" in self.request.faults else GLITCH_RATE
+        rate = 1 / 12 if "glitch-storm" in self.request.faults else GLITCH_RATE
         disturbed = self._pink.next(len(flux)) + glitches(self._rays, (len(flux), len(self._sigma)), rate)
         response = (1 + self._trend * seconds[:, None]).astype(np.float32) * self._response
         bath = 3 * np.sin(2 * np.pi * (seconds[:, None] + self.start) / 1200)

@@ -155,7 +155,7 @@ def _scan_map(request: Request) -> list[SimulatedObservation]:
     else:
         target = _map_again(request, cal, sky := MappedSky(request.sky))
         covers = [(sky.width + 120, sky.height), (sky.height + 120, sky.width)]
-        parameters |= {"pixel_size": sky.pixel_size, "pixfrac": 0.5}
+        parameters |= {"pixel_size": sky.pixel_size, "pixfrac": 0.3, "highpass_half_width": 500}
     parameters |= {"group": [request.obsid, request.obsid + 1]} if count == 2 else {}
     observations, start = [], request.start
     for number in range(count):
@@ -165,10 +165,10 @@ def _scan_map(request: Request) -> list[SimulatedObservation]:
     return observations
 
 
-_PAIR = [(-45.0, 0.0), (45.0, 0.0)]
+_ONE, _PAIR = [(0.0, 0.0)], [(-45.0, 0.0), (45.0, 0.0)]
 MODES = [
-    Mode("PacsPhotoPointSource", partial(_chopped, schedule.point_source, [(0.0, 0.0)], 3.0), 90.0, _FAULTS, _OPTIONS),
-    Mode("PacsPhotoSmallSource", partial(_chopped, schedule.small_source, _PAIR, 10.0), 100.0, _FAULTS, _OPTIONS),
-    Mode("PacsPhotoRaster", partial(_chopped, schedule.raster, _PAIR, 10.0), 100.0, _FAULTS, _OPTIONS),
+    Mode("PacsPhotoPointSource", partial(_chopped, schedule.point_source, _ONE, 2.0), 90.0, _FAULTS, _OPTIONS),
+    Mode("PacsPhotoSmallSource", partial(_chopped, schedule.small_source, _ONE, 3.0), 100.0, _FAULTS, _OPTIONS),
+    Mode("PacsPhotoRaster", partial(_chopped, schedule.raster, _PAIR, 6.0), 140.0, _FAULTS, _OPTIONS),
     Mode("PacsPhotoScanMap", _scan_map, 200.0, _FAULTS, _SCAN_OPTIONS, takes_sky=True),
 ]

@@ -15,11 +15,12 @@ from processing.calibration.pacs_photometer import SAMPLE_SECONDS, PhotometerCal
 FRAME_SAMPLES = 8  # One chopper cycle, so that a lost frame costs no other.
 FRAME_SECONDS = FRAME_SAMPLES * SAMPLE_SECONDS
 BLOCK_FRAMES = 48
-CALIBRATION_OBCP, CHOPPED_OBCP, DITHERED_OBCP, STARING_OBCP = 12, 4, 5, 7
+CALIBRATION_OBCP, CHOPPED_OBCP, STARING_OBCP = 12, 5, 7
 _CALIBRATION_FRAMES, _TURN_FRAMES, _SLEW_FRAMES = 6, 6, 2
-_LONGEST_DWELL = 24
+_SHORTEST_DWELL, _LONGEST_DWELL = 2, 24  # Frames at one dither.
 _SETTLING = 0.3  # Seconds at each end of a slew in which the telescope rests.
-_POINT_THROW, _SMALL_THROW, _RASTER_THROW, _DITHER = 52.0, 240.0, 360.0, 8.5
+_POINT_THROW, _SMALL_THROW, _RASTER_THROW = 52.0, 240.0, 360.0
+_DITHERS = (-8.5, 0.0, 8.5)  # A third of a pixel more or less than whole ones, in both arrays.
 
 
 @dataclass(frozen=True)
@@ -84,26 +85,22 @@ def _science_frames(duration: float) -> int:
 
 
 def _chopped(
-    cal: PhotometerCalibration,
-    duration: float,
-    throw: float,
-    pointings: list[tuple[int, int, tuple[float, float]]],
-    dithers: tuple[float, ...] = (0.0,),
+    cal: PhotometerCalibration, duration: float, throw: float, pointings: list[tuple[int, int, tuple[float, float]]]
 ) -> Schedule:
     """Cycles of `pointings`, each a raster counter, a nod and the place at which the first beam looks."""
-    schedule, obcp = Schedule(cal), DITHERED_OBCP if len(dithers) > 1 else CHOPPED_OBCP
+    schedule = Schedule(cal)
     per_pointing = _science_frames(duration) / len(pointings)
-    cycles = math.ceil(per_pointing / (_SLEW_FRAMES + _LONGEST_DWELL * len(dithers)))
-    dwell = max(round((per_pointing / cycles - _SLEW_FRAMES) / len(dithers)), 4)
+    cycles = math.ceil(per_pointing / (_SLEW_FRAMES + _LONGEST_DWELL * len(_DITHERS)))
+    dwell = max(round((per_pointing / cycles - _SLEW_FRAMES) / len(_DITHERS)), _SHORTEST_DWELL)
     degrees = cal.chopper()["magnification"] / 3600
     schedule.calibrate()
     for cycle, (raster, nod, (y, z)) in product(range(1, cycles + 1), pointings):
-        schedule.add(Stretch(_SLEW_FRAMES, obcp))
+        schedule.add(Stretch(_SLEW_FRAMES, CHOPPED_OBCP))
         centre = y - cal.to_field("blue", 0, 0, throw / 2 * degrees)[0], z
         schedule.reach(centre, after=-_SETTLING)
-        for dither in dithers:
+        for dither in _DITHERS:
             angles = (dither + throw / 2) * degrees, (dither - throw / 2) * degrees
-            schedule.add(Stretch(dwell, obcp, angles, raster, nod, cycle))
+            schedule.add(Stretch(dwell, CHOPPED_OBCP, angles, raster, nod, cycle))
         schedule.reach(centre, after=_SETTLING)
     schedule.calibrate()
     return schedule
@@ -112,15 +109,15 @@ def _chopped(
 def point_source(cal: PhotometerCalibration, duration: float) -> Schedule:
     """The nod is across the chop, so the source stays on the array in all four beams."""
     half = _POINT_THROW / 2
-    return _chopped(cal, duration, _POINT_THROW, [(1, 1, (half, half)), (1, 2, (half, -half))], (-_DITHER, 0, _DITHER))
+    return _chopped(cal, duration, _POINT_THROW, [(1, 1, (half, half)), (1, 2, (half, -half))])
 
 
 def small_source(cal: PhotometerCalibration, duration: float) -> Schedule:
-    """The nod is along the chop, and a raster of 2 x 2 fills the gaps between the matrices."""
+    """The nod is along the chop, and four places put the target on a matrix, clear of the gaps, and fill those."""
     first, second = (
         cal.to_field("blue", 0, 0, side * _SMALL_THROW * cal.chopper()["magnification"] / 7200) for side in (1, -1)
     )
-    places = [(-11.0, -6.0), (5.0, -10.0), (11.0, 6.0), (-5.0, 10.0)]
+    places = [(23.0, -20.0), (31.0, -12.0), (26.0, 12.0), (28.5, 20.0)]
     pointings = [
         (raster, nod, (y + shift[0], z + shift[1]))
         for raster, (y, z) in enumerate(places, 1)
@@ -130,8 +127,8 @@ def small_source(cal: PhotometerCalibration, duration: float) -> Schedule:
 
 
 def raster(cal: PhotometerCalibration, duration: float) -> Schedule:
-    """3 x 3 places without a nod."""
-    places = [(37.0 * column + 5 * line, 23.0 * line + 3 * column) for line in (-1, 0, 1) for column in (-1, 0, 1)]
+    """5 x 3 places without a nod."""
+    places = [(22.0 * column + 7 * line, 26.0 * line + 5 * column) for line in range(-1, 2) for column in range(-2, 3)]
     return _chopped(cal, duration, _RASTER_THROW, [(number, 0, place) for number, place in enumerate(places, 1)])
 
 
