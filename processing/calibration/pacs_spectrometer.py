@@ -16,6 +16,7 @@ OPEN_ROW, DETECTORS, DUMMY_ROW = 0, slice(1, 17), 17
 CENTRAL_MODULE = 12
 SPAXEL_ARCSEC = 9.4
 READOUT_HZ = 256
+SLOPE_DIGITS = 0.25  # The unit of a slope that was fitted on board, in digits a ramp.
 _GPR_SCALE = 1e6
 _ALL = -1
 

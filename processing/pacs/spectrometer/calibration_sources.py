@@ -75,7 +75,7 @@ def measure_sources(blocks: Series[Frames], slices: Status, cal: SpectrometerCal
     times, measured, band = [], [], ""
     for frames in blocks.pick(np.flatnonzero(slices["calibration"]).tolist()):
         if np.isfinite((result := measure_block(frames, cal))[1][DETECTORS]).any():
-            times.append(float(frames.status["time"].mean()))
+            times.append(float(frames.status["time"][frames.settled].mean()))
             measured.append(result)
             band = frames.band
     shape = cal.pixel_angles().shape

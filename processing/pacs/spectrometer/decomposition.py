@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from processing.calibration.pacs_spectrometer import MODULES, READOUT_HZ, ROWS, SpectrometerCalibration
+from processing.calibration.pacs_spectrometer import MODULES, READOUT_HZ, ROWS, SLOPE_DIGITS, SpectrometerCalibration
 from processing.common.inputs import Array, Observation, RawBlock
 from processing.common.instrument import Field
 from processing.common.steps import step
@@ -47,7 +47,7 @@ def read_frames(block: RawBlock, cal: SpectrometerCalibration, obs: Observation,
     mask = np.zeros(data.shape[:3], np.uint16)
     if "deselected" in first:
         mask[tuple(_pixels(block, "deselected").T)] = Mask.BLINDPIXELS
-    signal = data.astype(np.float32) if form == "slopes" else np.zeros(mask.shape, np.float32)
+    signal = data.astype(np.float32) * SLOPE_DIGITS if form == "slopes" else np.zeros(mask.shape, np.float32)
     readouts |= {"ramps": data} if form == "ramps" else {}
     return Frames(signal, mask, status, chain, band, block.number, form, readouts)
 

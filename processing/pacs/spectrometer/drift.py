@@ -27,7 +27,7 @@ from processing.pacs.status import Status
 _DEGREE = 5
 _MAX_INTERVALS, _MAX_POINTS = 32, 4096  # They bound the memory and the time of the fit.
 _MIN_ERROR = 1e-5  # Of a point's logarithm. It keeps the normal equations well within double precision.
-_SOURCE_ERROR = 1e-3  # The least that a calibration block is given, so that it sets the scale and not the shape.
+_SOURCE_ERROR = 1e-4  # The least that a calibration block is given: the response drifts while it is measured.
 _NOMINAL_ERROR, _BEND_ERROR = 0.3, 0.1  # Priors, which decide only what the data leave open.
 _ROUNDS, _CLIP_SIGMAS = 4, 4.0
 _MAD_SIGMAS = 1.4826
@@ -99,9 +99,8 @@ def _background(frames: Frames, sources: SourceMeasurements, cal: SpectrometerCa
         return Background(*np.zeros((3, 0)), *np.zeros((2, 0, frames.mask[..., 0].size)))
     frames = frames.select(samples)
     group = np.unique(frames.status["step"], return_inverse=True)[1]
-    settled = np.where(frames.status.get("moving", False), 1e-9, np.ones(len(frames)))
-    time = np.bincount(group, frames.status["time"] * settled) / np.bincount(group, settled)
     means = mean_of_groups(frames, group)
+    time = means.status["time"]
     light = means.signal - sources.dark_at(float(time.mean()), cal.nominal_dark(frames.band))[..., None]
     used = means.valid & (light > 0)
     value = np.log(np.where(used, light, 1) / means.by_sample(cal.rsrf(frames.band, frames.wave)))

@@ -19,7 +19,7 @@ Fraction = Annotated[float, Field(ge=0.1, le=1)]
 
 
 def drizzle_spectra(one: Slice, valid: Array, grid: Grid, fraction: float) -> SpaxelSums:
-    """Along the wavelength: w is a sample's inverse variance times the length that it shares with a channel."""
+    """Along the wavelength: w is the length that a sample shares with a channel."""
     spacing = np.ptp(grid.centres) / (len(grid.centres) - 1)
     middle = (one.wavelength - grid.centres[0]) / spacing + 0.5
     half = np.interp(one.wavelength, grid.centres, grid.widths) * fraction / spacing / 2
@@ -48,7 +48,7 @@ def _drop(
             if valid[module, i]:
                 start, end, own = starts[module, i], ends[module, i], float(noise[module, i]) ** 2
                 for channel in range(max(int(np.floor(start)), 0), min(int(np.ceil(end)), flux.shape[1])):
-                    w = (min(end, channel + 1) - max(start, channel)) / own
+                    w = min(end, channel + 1) - max(start, channel)
                     flux[module, channel] += w * values[module, i]
                     variance[module, channel] += w * w * own
                     weight[module, channel] += w
@@ -62,12 +62,14 @@ def drizzle(
     obs: Observation,
     *,
     pixel_size: PixelSize = 3.0,
-    pixfrac: Fraction = 0.8,
+    pixfrac: Fraction = 1.0,
     wavefrac: Fraction = 1.0,
 ) -> Result:
-    """The variant `drizzled` of each `cube`: Σ w f / Σ w, with w the shared volume over a sample's variance.
+    """The variant `drizzled` of each `cube`: Σ w f / Σ w, with w the volume that a drop shares with a voxel.
 
-    A drop's side is `pixfrac` of a spaxel, and its length `wavefrac` of a bin. Small drops need a fine raster.
+    A drop's side is `pixfrac` of a spaxel, and its length `wavefrac` of a bin. Smaller drops sharpen the
+    cube, but keep its flux only on a raster whose step is as fine as they are.
+    The noise has no part in w: it grows with the signal, so it would favour the faint side of a source.
     """
 
     def products() -> Iterator[Product]:

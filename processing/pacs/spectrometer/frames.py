@@ -58,6 +58,11 @@ class Frames:
     def is_calibration(self) -> bool:
         return bool(self.status["calibration"].any())
 
+    @property
+    def settled(self) -> Array:
+        """The samples that belong to a sequence, and during which no mechanism moved."""
+        return np.asarray((self.status["phase"] > 0) & ~self.status.get("moving", np.False_))
+
     def steady(self, column: str) -> int:
         """The value of a status column that holds for a whole block."""
         return int(self.status[column][0])

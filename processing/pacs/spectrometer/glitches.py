@@ -1,4 +1,4 @@
-"""Level 1: glitches, and the noise of what is left. Both work on √signal, whose photon noise is the same at any level."""
+"""Level 1: glitches, and the noise of what is left. Both work on √signal, whose photon noise is constant."""
 
 from typing import Annotated
 
@@ -32,10 +32,6 @@ def _root(signal: Array) -> Array:
     return np.asarray(np.sqrt(np.maximum(signal, np.float32(0)) + np.float32(_MIN_ROOT**2)))
 
 
-def _settled(frames: Frames) -> Array:
-    return np.asarray((frames.status["phase"] > 0) & ~frames.status.get("moving", np.False_))
-
-
 @step("specFlagGlitchFramesQTest")
 def flag_glitches(
     frames: Frames,
@@ -44,9 +40,9 @@ def flag_glitches(
     low: NonNegativeInt = 12,
     high: NonNegativeInt = 12,
     stride: PositiveInt = 48,
-    t0: PositiveFloat = 1.4,
-    t1: PositiveFloat = 0.8,
-    t2: PositiveFloat = 0.8,
+    t0: PositiveFloat = 1.3,
+    t1: PositiveFloat = 0.7,
+    t2: PositiveFloat = 0.7,
     t3: PositiveFloat = 0.45,
     split_chop: bool = True,
 ) -> Result:
@@ -59,7 +55,7 @@ def flag_glitches(
         raise ProcessingError(f"a box of {width} cannot set aside {low} and {high} values")
     status = frames.status
     group = status["step"].astype(np.int64) * 8 + status["phase"] * split_chop
-    order = np.flatnonzero(_settled(frames))
+    order = np.flatnonzero(frames.settled)
     order = order[np.bincount(group[order])[group[order]] >= _MIN_GROUP]
     if len(order) < _MIN_SAMPLES:
         return Result()
@@ -85,7 +81,7 @@ def estimate_noise(frames: Frames, *, bin_width: Annotated[int, Field(ge=32)] = 
     Masked samples are left out. A pixel with too few differences takes the variance of the whole array.
     """
     status, root = frames.status, _root(frames.signal)
-    settled, valid = _settled(frames), frames.valid
+    settled, valid = frames.settled, frames.valid
     paired = settled[1:] & settled[:-1] & (np.diff(status["index"]) == 1)
     paired &= (status["step"][1:] == status["step"][:-1]) & (status["phase"][1:] == status["phase"][:-1])
     used, steps = np.zeros((2, *root.shape), np.float32)

@@ -21,7 +21,7 @@ def mean_of_groups(frames: Frames, group: Array) -> Frames:
     """The weighted mean of each group's valid samples. `group` numbers them from 0, and -1 leaves a sample out.
 
     A mean carries the masks of the samples that it used, or of all if it could use none. The status is that of
-    the group's last sample, where the mechanisms have settled, with the mean time.
+    the group's last sample, where the mechanisms have settled, with the mean time of those that had.
     """
     members = np.flatnonzero(group >= 0)
     last = np.zeros(group.max() + 1, np.int64)
@@ -29,7 +29,8 @@ def mean_of_groups(frames: Frames, group: Array) -> Frames:
     flat = (array.reshape(-1, len(frames)) for array in (frames.signal, frames.variance, frames.mask))
     means = _weighted_means(*flat, group, len(last), active_bits(frames.inactive))
     signal, noise, mask = (array.reshape(*frames.mask.shape[:2], -1) for array in means)
-    time = np.bincount(group[members], frames.status["time"][members]) / np.bincount(group[members])
+    counts = np.where(frames.settled[members], 1, 1e-9)
+    time = np.bincount(group[members], frames.status["time"][members] * counts) / np.bincount(group[members], counts)
     status = {name: column[last] for name, column in frames.status.items()} | {"time": time}
     return frames.changed(signal=signal, noise=noise, mask=mask, status=status)
 

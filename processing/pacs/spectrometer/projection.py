@@ -39,7 +39,11 @@ class SpaxelSums:
 
 
 class CubeSums:
-    """The same sums for each pixel of the sky, with w the spaxel's own weight times the area that they share."""
+    """The same sums for each pixel of the sky, with w the spaxel's own weight times the area that they share.
+
+    That is divided by the number of pointings that cover the spaxel. Else a pixel on the seam of a raster would
+    favour its better covered side, which is the brighter one, and the cube would gain flux.
+    """
 
     def __init__(self, slices: list[Slice], grid: Grid, obs: Observation, pixel_size: float) -> None:
         corners = np.array([unit_vectors(*_corners(one, SPAXEL_ARCSEC)) for one in slices])
@@ -52,10 +56,17 @@ class CubeSums:
             raise ProcessingError(f"a cube of {shape[0]} pixels by {shape[1]} channels is too large; raise pixel_size")
         self.flux, self.variance, self.weight = np.zeros((3, *shape), np.float32)
         self.flag = np.zeros(shape, np.int32)
+        self.coverage = np.zeros(shape[0])
+        for one in slices:
+            self.coverage += self._areas(one, SPAXEL_ARCSEC).sum(axis=1)
+
+    def _areas(self, one: Slice, side: float) -> Array:
+        return shared_areas(*self.sky.pixels(*_corners(one, side)), self.sky)
 
     def add(self, one: Slice, sums: SpaxelSums, side: float = SPAXEL_ARCSEC) -> None:
         """`side` is that of the square which a spaxel covers, in arcseconds."""
-        areas = shared_areas(*self.sky.pixels(*_corners(one, side)), self.sky)
+        areas = self._areas(one, side)
+        areas *= areas.sum(axis=0) / (areas * self.coverage[:, None]).sum(axis=0)
         touched = np.flatnonzero(areas.any(axis=1))
         shares = sparse.csr_array(areas[touched], dtype=np.float32)
         self.flux[touched] += shares @ sums.flux.astype(np.float32)
@@ -67,7 +78,8 @@ class CubeSums:
     def product(self, cubes: Cubes, variant: str | None) -> Product:
         """Surface brightness, as flux in a pixel. Where nothing was seen it is NaN, and the flag is NOT_OBSERVED."""
         seen, centres = self.weight > 0, self.grid.centres
-        scale = np.where(seen, np.float32((self.sky.pixel_size / SPAXEL_ARCSEC) ** 2) / self.weight, np.float32("nan"))
+        self.weight[~seen] = np.nan
+        scale = np.divide((self.sky.pixel_size / SPAXEL_ARCSEC) ** 2, self.weight, out=self.weight)
         self.flux *= scale
         np.multiply(np.sqrt(self.variance), scale, out=self.variance)
         self.flag[~seen] = Mask.NOT_OBSERVED
@@ -102,7 +114,7 @@ def shared_areas(x: Array, y: Array, sky: SkyGrid) -> Array:
 
 @step("specProject", scope="chain")
 def project(cubes: Cubes, even_grids: dict[int, Grid], obs: Observation, *, pixel_size: PixelSize = 3.0) -> Result:
-    """The product `cube` of each line: Σ a f / Σ a over the spaxels that share an area a with a pixel.
+    """The product `cube` of each line: Σ w f / Σ w over the spaxels that share an area with a pixel.
 
     The spaxels are rebinned straight onto the equidistant grid, so nothing is interpolated.
     """

@@ -9,6 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from processing.common.inputs import Array
 from processing.common.products import Product, image_hdus
 from processing.common.steps import Result, step
+from processing.compiled import kernel
 from processing.pacs.spectrometer.cubes import Cubes, Slice, as_field, slice_cards
 from processing.pacs.spectrometer.masks import Mask
 from processing.pacs.spectrometer.wavelength_grid import Grid
@@ -72,26 +73,47 @@ def flag_outliers(
 
 
 def rebin(one: Slice, valid: Array, grid: Grid) -> Rebinned:
-    """The mean of the valid samples in each bin, the variance of that mean, and the masks that they carry."""
+    """The mean of the valid samples in each bin, the variance of that mean, and the masks that they carry.
+
+    Where the samples lie to one side of a bin, their mean is carried to its centre along their own slope. Else a
+    line that is scanned in coarse steps would come out jagged, and its flux wrong by some percent.
+    """
     flux, variance = np.zeros((2, len(one.flux), len(grid.centres)))
     flag = np.zeros(flux.shape, np.int32)
     edges = np.array([grid.centres - grid.widths / 2, grid.centres + grid.widths / 2])
-    carried = Mask(int(np.bitwise_or.reduce(one.mask[valid])))
     for module, own in enumerate(valid):
         order = np.flatnonzero(own)[np.argsort(one.wavelength[module, own], kind="stable")]
-        ends = np.searchsorted(one.wavelength[module, order], edges)
-        count = np.maximum(ends[1] - ends[0], 1)
-        flux[module] = _sums(one.flux[module, order], ends) / count
-        variance[module] = _sums(one.noise[module, order] ** 2, ends) / count**2
-        flag[module, ends[1] == ends[0]] = Mask.NOT_OBSERVED
-        for mask in map(int, carried):
-            flag[module, _sums(one.mask[module, order] & mask, ends) > 0] |= mask
+        wavelength, values, noise, mask = (a[module, order] for a in (one.wavelength, one.flux, one.noise, one.mask))
+        first, last = np.searchsorted(wavelength, edges)
+        flux[module], variance[module], flag[module] = _means(
+            wavelength, values, noise, mask, grid.centres, first, last
+        )
+        flag[module, first == last] = Mask.NOT_OBSERVED
     return Rebinned(flux, variance, flag)
 
 
-def _sums(values: Array, ends: Array) -> Array:
-    running = np.append(0, np.cumsum(values, dtype=np.float64))
-    return np.asarray(running[ends[1]] - running[ends[0]])
+@kernel
+def _means(
+    wavelength: Array, values: Array, noise: Array, mask: Array, centres: Array, first: Array, last: Array
+) -> tuple[Array, Array, Array]:
+    """The weights are 1 / n − x̄ (x − x̄) / Σ (x − x̄)², for offsets x from the centre.
+
+    The divisor counts as at least n x̄², so that the correction can no more than double the variance.
+    """
+    flux, variance, flag = np.zeros(len(centres)), np.zeros(len(centres)), np.zeros(len(centres), np.int32)
+    for k in np.flatnonzero(last > first):
+        count, offset, squares = last[k] - first[k], 0.0, 0.0
+        for i in range(first[k], last[k]):
+            offset += wavelength[i] - centres[k]
+            squares += (wavelength[i] - centres[k]) ** 2
+        offset /= count
+        tilt = offset / max(squares - count * offset**2, count * offset**2, 1e-30)
+        for i in range(first[k], last[k]):
+            weight = 1 / count - tilt * (wavelength[i] - centres[k] - offset)
+            flux[k] += weight * values[i]
+            variance[k] += (weight * noise[i]) ** 2
+            flag[k] |= mask[i]
+    return flux, variance, flag
 
 
 @step("specWaveRebin", scope="chain")

@@ -32,7 +32,7 @@ def compare_with_raw(frames: Frames) -> Result:
         return Result()
     pixels, wrong = tuple(frames.readouts["raw_pixels"].T), np.zeros(frames.mask.shape, bool)
     if (ramps := frames.readouts.get("ramps")) is None:
-        wrong[pixels] = np.abs(np.rint(fitted_slopes(raw)[0] * raw.shape[-1]) - frames.signal[pixels]) > _ROUNDING
+        wrong[pixels] = np.abs(fitted_slopes(raw)[0] * raw.shape[-1] - frames.signal[pixels]) > _ROUNDING
     else:
         averaged = np.rint(raw.reshape(*ramps[pixels].shape, -1).mean(axis=-1))
         wrong[pixels] = (np.abs(averaged - ramps[pixels]) > _ROUNDING).any(axis=-1)

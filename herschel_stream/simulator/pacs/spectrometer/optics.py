@@ -8,7 +8,7 @@ from processing.calibration.pacs_spectrometer import SpectrometerCalibration
 
 _HC_OVER_K = 14387.77  # µm K
 _TELESCOPE_KELVIN, _TELESCOPE_JY, _AT_WAVELENGTH = 85.0, 300.0, 130.0  # Nominal.
-_ASYMMETRY = 0.002  # Nominal: how much more of the warm mirror is seen for each arcminute of chop.
+_ASYMMETRY = 0.0005  # Nominal: how much more of the warm mirror is seen for each arcminute of chop.
 _ENCODER = np.linspace(0, 1.2e6, 4097)
 
 

@@ -94,9 +94,10 @@ def scan_of_cube(sky: CubeSky, options: Mapping[str, Any], cal: SpectrometerCali
 def choose_pointings(options: Mapping[str, Any], sky: CubeSky | None) -> list[tuple[float, float]]:
     """A raster, row by row and back and forth. Over a cube it grows until it covers what was observed.
 
-    Unless the user sets it, the step is an odd number of half spaxels, so that neighbours sample between each other.
+    Unless the user sets it, the step is half a spaxel, which samples the beam. Over a cube it is two whole spaxels,
+    so that the edge of one pointing never cuts a spaxel of another, and the projection conserves flux.
     """
-    step = options["raster_step"] or SPAXEL_ARCSEC * (2.5 if sky else 0.5)
+    step = options["raster_step"] or SPAXEL_ARCSEC * (2 if sky else 0.5)
     counts = [options["raster"]] * 2
     if sky:
         counts = [

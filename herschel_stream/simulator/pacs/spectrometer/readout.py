@@ -8,7 +8,7 @@ from herschel_stream.simulator.model import Array, SimulatedFrame
 from herschel_stream.simulator.pacs import dmc
 from herschel_stream.simulator.pacs.spectrometer.detectors import FAULTY_PIXEL, Detectors
 from herschel_stream.simulator.pacs.spectrometer.schedule import RAMP_SECONDS, READOUTS, STEP_RAMPS, Block
-from processing.calibration.pacs_spectrometer import MODULES, ROWS
+from processing.calibration.pacs_spectrometer import MODULES, ROWS, SLOPE_DIGITS
 
 FORMS = ("slopes", "averaged", "raw")
 FAULTS = {
@@ -72,7 +72,7 @@ def _reduce(detectors: Detectors, block: Block) -> dict[str, Array]:
         noise = float(np.hypot(_READ_NOISE, np.sqrt(1 / 12)) / np.linalg.norm(centred))  # Each readout is rounded.
         slopes = random.standard_normal(fall.shape, np.float32) * noise - fitted
         slopes[picked] = (raw * centred).sum(axis=-1) / (centred**2).sum()
-        name, reduced = "slopes", np.rint(slopes).astype(np.int32)
+        name, reduced = "slopes", np.rint(slopes / SLOPE_DIGITS).astype(np.int32)
     else:
         whole = np.stack([ramps(row) for row in range(ROWS)])
         if form == "raw":
@@ -80,7 +80,7 @@ def _reduce(detectors: Detectors, block: Block) -> dict[str, Array]:
         name, raw = "ramps", whole[picked]
         reduced = np.rint(whole.reshape(*fall.shape, _SUBRAMPS, -1).mean(axis=-1)).astype(np.uint16)
     if "onboard-error" in faults:
-        reduced[FAULTY_PIXEL] += 5
+        reduced[FAULTY_PIXEL] += 20
     return {name: reduced, "raw": raw}
 
 
@@ -98,12 +98,12 @@ def _mechanisms(detectors: Detectors, block: Block) -> tuple[Array, Array, Array
     cpr = dmc.chopper_readout(angles, detectors.cal)[phases - 1]
     gpr = detectors.grating_positions(block)[phases - 1, np.arange(len(phases)) // STEP_RAMPS]
 
-    def moving(held: Array, readouts: int, jitter: int) -> Array:
-        behind = np.diff(held.astype(float), prepend=held[0])[:, None] * (1 - np.arange(READOUTS) / readouts).clip(0)
+    def moving(held: Array, readouts: int, jitter: int, earlier: int) -> Array:
+        behind = np.diff(held.astype(float), prepend=earlier)[:, None] * (1 - np.arange(READOUTS) / readouts).clip(0)
         return np.asarray(np.rint(held[:, None] - behind) + random.integers(-jitter, jitter + 1, behind.shape))
 
     return (
         np.repeat(labels[:, None], READOUTS, axis=1).astype(np.uint8),
-        moving(cpr, _CHOPPER_READOUTS, 62 if "chopper-jitter" in faults else 2).astype(np.int16),
-        moving(gpr, _GRATING_READOUTS, 25 if "grating-jitter" in faults else 2).astype(np.int32),
+        moving(cpr, _CHOPPER_READOUTS, 62 if "chopper-jitter" in faults else 2, cpr[0]).astype(np.int16),
+        moving(gpr, _GRATING_READOUTS, 26 if "grating-jitter" in faults else 2, gpr[0] - 1000).astype(np.int32),
     )

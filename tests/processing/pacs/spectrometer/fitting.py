@@ -1,6 +1,7 @@
 """Measure lines and scatter in final products, as a user would."""
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.optimize import curve_fit
 
 LIGHT_SPEED = 299792.458
@@ -40,9 +41,12 @@ def line_free(frequency, lines):
 
 
 def scatter_over_error(observed, chain):
-    """Of all voxels beside the lines, about the median of each pixel."""
+    """Of all voxels beside the lines, about a parabola in each pixel: the beam widens with wavelength."""
     frequency, image, error = cube_of(observed, chain)
     free = line_free(frequency, lines_of(observed, chain))
-    seen = np.isfinite(image[free]).mean(axis=0) > 0.5
-    image, error = image[free][:, seen], error[free][:, seen]
-    return np.nanstd((image - np.nanmedian(image, axis=0)) / error)
+    deviates = []
+    for flux, sigma in zip(image[free].reshape(free.sum(), -1).T, error[free].reshape(free.sum(), -1).T, strict=True):
+        if (seen := np.isfinite(flux)).mean() > 0.5:
+            x = frequency[free][seen]
+            deviates.append((flux[seen] - Polynomial.fit(x, flux[seen], 2, w=1 / sigma[seen])(x)) / sigma[seen])
+    return np.concatenate(deviates).std()
