@@ -1,7 +1,6 @@
 """An array of bolometers with its electronics: from power to the counts of its frames. All numbers are nominal."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 from scipy import fft, signal
@@ -23,7 +22,7 @@ BLOCK_FRAMES = 128
 _MARGIN = 160  # Samples on each side of a block, over which the filter settles.
 _NOISE_COUNTS = 0.8  # White, before the bolometer's lag and the filter.
 _DRIFT_COUNTS = 20.0
-_GLITCH_SIGMAS = (3.0, 300.0)  # Evenly in the logarithm.
+_FAINTEST_GLITCH, _BRIGHTEST_GLITCH = 3.0, 300.0  # In σ, evenly in the logarithm.
 _PULSE_SAMPLES, _PULSE_STEPS = 16, 32
 _HEADROOM = {"clipping": 0.8, "heavy-clipping": 0.05}  # The share of the burst that the converter still holds.
 
@@ -37,8 +36,9 @@ class DetectorArray:
         self._own = {name: column[:, None] for name, column in cal.detectors(array).items()}
         distance = np.hypot(*(self._own[axis] - self._own[axis][cal.central(array)] for axis in "yz"))
         self._coupling = 0.5 ** ((2 * distance / cal.array(array)["beam"]) ** 2)
-        stages = cal.rows("spire_filter")
-        poles = reduce(np.polymul, ([b, a, 1] for a, b in zip(stages["first"], stages["second"], strict=True)))
+        stages, poles = cal.rows("spire_filter"), np.ones(1)
+        for first, second in zip(stages["first"], stages["second"], strict=True):
+            poles = np.polymul(poles, [second, first, 1])
         self._poles = [np.polymul(poles, [lag, 1]) for lag in self._own["time_constant"][:, 0]]
         length = _PULSE_SAMPLES * _PULSE_STEPS
         pulses = fft.irfft(self._transfer(fft.rfftfreq(length, 1 / (RATE * _PULSE_STEPS))))
@@ -62,7 +62,7 @@ class DetectorArray:
         random, samples = self._request.random(5, self._key, block), BLOCK_FRAMES * FRAME_SAMPLES
         rate = 1.0 if "glitch-storm" in self._request.faults else self._request.options["glitch_rate"]
         count = random.poisson(rate * self._key * samples / RATE)
-        heights = np.exp(random.uniform(*np.log(_GLITCH_SIGMAS), count))
+        heights = np.exp(random.uniform(np.log(_FAINTEST_GLITCH), np.log(_BRIGHTEST_GLITCH), count))
         return random.integers(self._key, size=count), random.uniform(0, samples - _PULSE_SAMPLES, count), heights
 
     def _transfer(self, hertz: Array) -> Array:

@@ -80,7 +80,7 @@ def draw_source(request: Request, cal: SpireCalibration, temperatures: Mapping[s
 
 
 def truth_of(source: Source, cal: SpireCalibration, length: float) -> dict[str, Any]:
-    """The lines that lie two resolution elements within the bands, each as a sinc, and the continuum."""
+    """The lines that lie 1.5 resolution elements or more within the bands, each as a sinc, and the continuum."""
     low, high, element = cal.array("SLW")["low"], cal.array("SSW")["high"], 1 / (2 * length)
     lines = [
         {
@@ -90,7 +90,7 @@ def truth_of(source: Source, cal: SpireCalibration, length: float) -> dict[str, 
             "sideband": None,
         }
         for centre, area in zip(source.lines.tolist(), source.areas.tolist(), strict=True)
-        if area and low + 2 * element < centre < high - 2 * element
+        if area and low + 1.5 * element < centre < high - 1.5 * element
     ]
     grid = np.linspace(low, high, 76)
     continuum = {"frequency_ghz": (grid * GHZ_PER_WAVENUMBER).tolist(), "flux_jy": source.continuum(grid).tolist()}

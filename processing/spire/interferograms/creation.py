@@ -114,7 +114,8 @@ def _plan_sets(
     seconds = _BURST / (OPD_PER_MPD * MIRROR_SPEED) + 0.2  # The crossing's time is only this good.
     whole = np.array([not _overlap(gaps, time - seconds, time + seconds).any() for time in rows["time"]], bool)
     planned = []
-    for kind, alike in groupby(np.flatnonzero(whole), lambda i: Kind.of(rows["resolution"][i], rows["target"][i])):
+    kinds = [Kind.of(resolution, target) for resolution, target in zip(rows["resolution"], rows["target"], strict=True)]
+    for kind, alike in groupby(np.flatnonzero(whole).tolist(), kinds.__getitem__):
         indices = np.array(list(alike))
         planned += [(kind, part) for part in np.array_split(indices, -(-len(indices) // size))]
     return planned, [] if whole.all() else [SPIRE_SCAN_DROPPED(f"{(~whole).sum()} of {len(whole)} scans of {array}")]

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from processing.calibration.spire import SpireCalibration
 from processing.common.products import Product, table_hdu
 from processing.common.series import Series
@@ -40,7 +42,7 @@ def publish_interferograms(
         used = mean.between(-mean.short, mean.long)
         signal, mask = (plane[..., used].reshape(-1, used.stop - used.start) for plane in (mean.signal, mean.mask))
         columns = {
-            "detector": (list(names) * len(mean.signal), None),
+            "detector": (np.tile(names, len(mean.signal)), None),
             "direction": (mean.scans["direction"].repeat(len(names)), None),
             "scans": (mean.scans["count"].repeat(len(names)), None),
             "signal": (signal, "V"),
