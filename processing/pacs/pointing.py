@@ -56,4 +56,6 @@ def offset_on_sky(ra: ArrayLike, dec: ArrayLike, angle: ArrayLike, y: ArrayLike,
     east = (np.cos(turn) * y + np.sin(turn) * z) * ARCSEC
     north = (np.cos(turn) * z - np.sin(turn) * y) * ARCSEC
     outward, up = np.cos(latitude) - north * np.sin(latitude), np.sin(latitude) + north * np.cos(latitude)
-    return (ra + np.degrees(np.arctan2(east, outward))) % 360, np.degrees(np.arctan2(up, np.hypot(east, outward)))
+    return np.mod(np.add(ra, np.degrees(np.arctan2(east, outward))), 360), np.degrees(
+        np.arctan2(up, np.hypot(east, outward))
+    )

@@ -16,7 +16,7 @@ def label(plateau: ArrayLike = 0, cal_source: ArrayLike = 0, down: ArrayLike = F
 
 def chopper_readout(angle: ArrayLike, cal: PacsCalibration) -> Array:
     """The CPR that the nominal field plate gives at so many degrees in the focal plane unit."""
-    return np.rint(np.interp(np.asarray(angle), cal.chopper_angle(_CPR_RANGE), _CPR_RANGE)).astype(np.int16)
+    return np.asarray(np.rint(np.interp(np.asarray(angle), cal.chopper_angle(_CPR_RANGE), _CPR_RANGE)), np.int16)
 
 
 def dmc_fields(

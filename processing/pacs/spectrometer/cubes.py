@@ -100,14 +100,14 @@ def _sliced(frames: Frames) -> Slice:
     """The place is that of a valid sample in the middle: the telescope holds still during a slice."""
     status, usable = frames.status, np.flatnonzero(frames.valid[DETECTORS].any(axis=(0, 1)))
     wavelength = frames.by_sample(frames.wave) * status.get("doppler", 1.0)
-    arrays = map(by_spaxel, (wavelength, frames.signal, np.sqrt(frames.variance), frames.mask))
+    wavelength, flux, noise, mask = map(by_spaxel, (wavelength, frames.signal, np.sqrt(frames.variance), frames.mask))
     at = usable[len(usable) // 2]
     place = status["spaxel_ra"][at], status["spaxel_dec"][at], float(status["position_angle"][at])
-    return Slice(frames.steady("line"), frames.steady("raster"), *arrays, *place)
+    return Slice(frames.steady("line"), frames.steady("raster"), wavelength, flux, noise, mask, *place)
 
 
 def _joined(parts: list[Slice]) -> Slice:
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.hstack([getattr(one, name) for one in parts]) for name in ("wavelength", "flux", "noise", "mask")
     }
     return replace(parts[len(parts) // 2], **arrays)

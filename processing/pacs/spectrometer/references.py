@@ -19,13 +19,13 @@ from processing.pacs.status import NOD_A, NOD_B, Status
 NOD_MISSING = FlagType(
     "PACS_SPEC_NOD_MISSING",
     "warning",
-    "A scan lacks its other nod. It is left out if a whole pair covers it, and else used alone as UNREFERENCED.",
+    "A scan lacks its other nod. It is left out if a pair covers its wavelengths, and else used alone as UNREFERENCED.",
     "Replay the missing packets. Where one nod is used alone, lines are right and the continuum is not.",
 )
 OFF_MISSING = FlagType(
     "PACS_SPEC_OFF_MISSING",
     "warning",
-    "A scan has no OFF. It is left out if another with an OFF covers it, and else used alone as UNREFERENCED.",
+    "A scan has no OFF. It is left out if one with an OFF covers its wavelengths, and else used as UNREFERENCED.",
     "Replay the missing packets. Where a scan is used alone, the telescope's light is still in it.",
 )
 
@@ -51,7 +51,9 @@ def _combined(
 ) -> Result:
     """What `made` makes, and the blocks without a reference whose part of the spectrum would else be lost."""
     lone = np.flatnonzero(slices["on"] & ~referenced).tolist()
-    used = [index for index in lone if not (_alike(slices, index, "raster") & referenced).any()]
+    line, low, high = (slices[name][referenced] for name in ("line", "gpr_low", "gpr_high"))
+    middle = (slices["gpr_low"] + slices["gpr_high"]) / 2
+    used = [i for i in lone if not ((line == slices["line"][i]) & (low <= middle[i]) & (middle[i] <= high)).any()]
     alone = blocks.pick(used).map(lambda frames: frames.masked(Mask.UNREFERENCED, np.ones(len(frames), bool)))
     series = Series(len(made) + len(alone), lambda i: made[i]() if i < len(made) else alone[i - len(made)])
     text = f"{len(lone)} of {slices['on'].sum()} blocks on the target lack it; {len(used)} are used alone"
@@ -101,9 +103,9 @@ def subtract_off(blocks: Series[Frames], slices: Status, cal: SpectrometerCalibr
         if len(offs) == 1:
             return difference(frames, offs[0])
         before, after = offs
-        share = np.where(before.valid == after.valid, next(iter(shares[index].values())), before.valid)
-        mask = before.mask * (share > 0) | after.mask * (share < 1)
-        return difference(frames, mean_of_two(before, after, share).changed(mask=mask))
+        weight = np.where(before.valid == after.valid, next(iter(shares[index].values())), before.valid)
+        mask = before.mask * (weight > 0) | after.mask * (weight < 1)
+        return difference(frames, mean_of_two(before, after, weight).changed(mask=mask))
 
     referenced = np.isin(np.arange(len(blocks)), [index for index in on if shares[index]])
     made = [partial(subtract, index) for index in on if shares[index]]

@@ -51,7 +51,7 @@ def unsaturated_points(ramps: Array, limit: Array, averaged: bool) -> Array:
         values += np.median(steps, axis=-1, keepdims=True) / 2
         values = np.minimum(values, ramps[..., :1] + steps[..., :1] * (np.arange(ramps.shape[-1]) + 0.5))
     reached = values <= limit
-    return np.where(reached.any(axis=-1), reached.argmax(axis=-1), ramps.shape[-1])
+    return np.asarray(np.where(reached.any(axis=-1), reached.argmax(axis=-1), ramps.shape[-1]))
 
 
 @step("specFlagSaturationRamps")

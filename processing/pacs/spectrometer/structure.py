@@ -89,6 +89,8 @@ def _described(frames: Frames) -> dict[str, object]:
         "dec": status["dec"][status["pointed"].argmax()],
         "start": status["time"][0],
         "end": status["time"][-1],
+        "gpr_low": status["gpr"].min(),
+        "gpr_high": status["gpr"].max(),
         "first_step": int(status["step"].min()),
         "last_step": int(status["step"].max()),
     }

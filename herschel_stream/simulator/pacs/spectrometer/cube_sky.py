@@ -47,9 +47,8 @@ class CubeSky:
         rows, columns = self.wcs.world_to_array_index(places)
         inside = (rows >= 0) & (rows < self.spectra.shape[0]) & (columns >= 0) & (columns < self.spectra.shape[1])
         share = (SPAXEL_ARCSEC / _SAMPLES) ** 2 / self.wcs.proj_plane_pixel_area().to_value("arcsec2")
-        return share * np.array(
-            [self.spectra[r[i], c[i]].sum(axis=0) for r, c, i in zip(rows, columns, inside, strict=True)]
-        )
+        sums = [self.spectra[r[i], c[i]].sum(axis=0) for r, c, i in zip(rows, columns, inside, strict=True)]
+        return np.asarray(np.multiply(share, sums))
 
 
 def read_cube(path: Path) -> CubeSky:

@@ -78,7 +78,7 @@ class Detectors:
         def draw(rate: float, sigmas: tuple[float, float]) -> Glitches:
             count = random.poisson(rate * (ROWS - 2) * MODULES * ramps)
             at = random.integers([[1], [0], [0]], [[ROWS - 1], [MODULES], [ramps]], (3, count))
-            return Glitches(tuple(at), np.exp(random.uniform(*np.log(sigmas), count)))
+            return Glitches(tuple(at), np.exp(random.uniform(np.log(sigmas[0]), np.log(sigmas[1]), count)))
 
         storm = 50 if "glitch-storm" in self.request.faults else 1
         return draw(_SPIKE_RATE * storm, _SPIKE_SIGMAS), draw(_STEP_RATE, _STEP_SIGMAS)
@@ -109,7 +109,7 @@ class Detectors:
         light = np.concatenate(views, axis=-1, dtype=np.float32).take(view, axis=-1)
         moved = np.flatnonzero(np.diff(view)) + 1
         light[..., moved] += _MOVING_SHARE * (light[..., moved - 1] - light[..., moved])
-        return light
+        return np.asarray(light)
 
     def signal(self, block: Block) -> Array:
         """V/s at the standard capacitance, by row, module and ramp."""

@@ -27,7 +27,8 @@ def prepare(
     """The cameras in use, their schedule, and the truth. With a cube for the sky, only its camera is read out."""
     options, random = request.options, request.random(0)
     planning.check_options(options)
-    cal, cube = SpectrometerCalibration(request.calibration, request.start), request.sky and read_cube(request.sky)
+    cal = SpectrometerCalibration(request.calibration, request.start)
+    cube = read_cube(request.sky) if request.sky else None
     pointings, capacitance = planning.choose_pointings(options, cube), options["capacitance"]
     sky: Sky
     if cube:

@@ -27,7 +27,7 @@ def pixel_pitch(cal: SpectrometerCalibration) -> float:
 
 
 def encoder_at(angle: ArrayLike, cal: SpectrometerCalibration) -> Array:
-    return np.rint(np.interp(np.asarray(angle), cal.grating_angle(_ENCODER), _ENCODER)).astype(np.int32)
+    return np.asarray(np.rint(np.interp(np.asarray(angle), cal.grating_angle(_ENCODER), _ENCODER)), np.int32)
 
 
 def telescope(wavelength: ArrayLike, chop_arcsec: ArrayLike = 0.0) -> Array:

@@ -62,7 +62,7 @@ def _reduce(detectors: Detectors, block: Block) -> dict[str, Array]:
 
     def ramps(at: tuple[Array, ...] | int) -> Array:
         ideal = np.maximum(top[at][..., None] - fall[at][..., None] * _ELAPSED, floor[at][..., None])
-        return np.rint(ideal + _READ_NOISE * random.standard_normal(ideal.shape, np.float32)).astype(np.uint16)
+        return np.asarray(np.rint(ideal + _READ_NOISE * random.standard_normal(ideal.shape, np.float32)), np.uint16)
 
     picked = tuple(_RAW_PIXELS.T)
     if form == "slopes":

@@ -1,12 +1,13 @@
 """Level 1: response, dark, drift, plateaus, nods and OFFs."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from astropy.table import Table
 
-from herschel_stream.simulator.pacs.spectrometer import detectors
+from herschel_stream.simulator.pacs.spectrometer import detectors, optics
 from processing.calibration import CalibrationSet
 from processing.calibration.pacs_spectrometer import SpectrometerCalibration
 from processing.calibration.sets import NOMINAL_FOLDER
@@ -146,11 +147,22 @@ def test_weighted_nods_have_the_least_noise():
     assert ratio.mean() < 0.999
 
 
-def test_a_scan_without_its_other_nod_is_used_only_where_no_pair_covers_it():
+@pytest.mark.parametrize(("lost", "unreferenced"), [([4], [False]), ([3, 4], [True, True])])
+def test_a_scan_without_its_other_nod_is_used_only_where_no_pair_covers_it(lost, unreferenced):
     bench = Bench(**SHORT)
-    pair, alone = bench.whole("specAddNod", without=[4]).data
-    assert [(frames.mask & int(Mask.UNREFERENCED)).any() for frames in (pair, alone)] == [False, True]
+    blocks = bench.whole("specAddNod", without=lost).data
+    assert [(frames.mask & int(Mask.UNREFERENCED)).any() for frames in blocks] == unreferenced
     assert bench.flags == {"PACS_SPEC_NOD_MISSING"}
+
+
+@pytest.mark.parametrize("mode", ["PacsLineChopNod", "PacsLineWaveSwitch", "PacsRangeOffMap"])
+def test_blocks_of_which_one_frame_came_do_not_stop_the_rest(mode):
+    bench = Bench(mode, raster=1, **SHORT)
+    blocks = [bench.raw(block.number) for block in bench.blocks]
+    blocks = [replace(block, frames=block.frames[1:2]) if block.number in (0, 2, 4) else block for block in blocks]
+    cubes = bench.run(blocks, "specFrames2PacsCube").data
+    flux = cubes.slices[0].flux[12, cubes.valid(cubes.slices[0])[12]]
+    assert flux.max() == pytest.approx(0.01 * optics.telescope(158.0), rel=0.15)
 
 
 def test_calibration_blocks_alone_give_no_cube():
