@@ -1,17 +1,20 @@
 """The PACS photometer's calibration: the archive's flight files where they are given, and else nominal tables."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from processing.calibration.pacs import PacsCalibration
-from processing.calibration.pacs_photometer_flight import flight_array, flight_file
+from processing.calibration.pacs_photometer_flight import absent_products, flight_array, flight_file
+from processing.calibration.sets import CalibrationFile, CalibrationSet
 from processing.errors import CalibrationError
 
 Array = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., object])
 SHAPES = {"blue": (32, 64), "green": (32, 64), "red": (16, 32)}
 SAMPLE_SECONDS = 0.1
 DDCS, LOW_GAIN = 1, 2  # The bits of BOLST, the status of the warm electronics.
@@ -27,11 +30,33 @@ def array_of(band: str) -> str:
     return "red" if band == "red" else "blue"
 
 
+def _remembered(method: F) -> F:
+    """Every block asks again: work an answer out once for a set and a time. It is shared, so do not change it."""
+
+    @lru_cache(64)
+    def answer(source: CalibrationSet, time: float, *arguments: Any) -> tuple[object, set[CalibrationFile]]:
+        return method(fresh := PhotometerCalibration(source, time), *arguments), fresh.used
+
+    @wraps(method)
+    def recall(cal: PacsCalibration, *arguments: Any) -> object:
+        value, used = answer(cal.source, cal.time, *arguments)
+        cal.used |= used
+        return value
+
+    return cast(F, recall)
+
+
 class PhotometerCalibration(PacsCalibration):
+    chopper = _remembered(PacsCalibration.chopper)
+    aperture = _remembered(PacsCalibration.aperture)
+    absent_flight_files = _remembered(absent_products)
+
+    @_remembered
     def band(self, band: str) -> dict[str, float]:
         """`wavelength`, `pixel_size`, `fwhm`, `noise`, `knee`, `source_difference` and `drift_threshold`."""
         return self.row("pacs_phot_bands", band=band)
 
+    @_remembered
     def bad_pixels(self, band: str) -> Array:
         """Those that are listed, and those that have no flat field."""
         if file := flight_file(self, "BadPixelMask"):
@@ -46,6 +71,7 @@ class PhotometerCalibration(PacsCalibration):
         """Φ, which is 1 where it is unknown, and its relative error."""
         return self._flat(band)[:2]
 
+    @_remembered
     def _flat(self, band: str) -> tuple[Array, Array, Array]:
         shape = SHAPES[band]
         if file := flight_file(self, "FlatField"):
@@ -62,6 +88,7 @@ class PhotometerCalibration(PacsCalibration):
         flat = np.where(unknown, 1.0, flat)
         return flat, np.nan_to_num(noise, posinf=0, neginf=0) / flat, unknown
 
+    @_remembered
     def responsivity(self, band: str) -> float:
         """J, in V/Jy."""
         file = flight_file(self, "Responsivity")
@@ -76,6 +103,7 @@ class PhotometerCalibration(PacsCalibration):
         """δC₀: the volts between the calibration sources at the time when the flat field held."""
         return self.band(band)["source_difference"] * self.responsivity(band) * self.flat_field(band)[0]
 
+    @_remembered
     def conversion(self, bolst: int) -> tuple[float, float]:
         """The volts of one ADU, and the ADU of zero volts."""
         if file := flight_file(self, "Gain"):
@@ -88,12 +116,14 @@ class PhotometerCalibration(PacsCalibration):
             offset = self._readout(bolst)["offset"]
         return float(low if bolst & LOW_GAIN else high), float(offset)
 
+    @_remembered
     def adc_limits(self, bolst: int) -> tuple[float, float]:
         return self._readout(bolst)["adc_low"], self._readout(bolst)["adc_high"]
 
     def _readout(self, bolst: int) -> dict[str, float]:
         return self.row("pacs_phot_readout", mode="ddcs" if bolst & DDCS else "direct")
 
+    @_remembered
     def electronics(self) -> dict[str, float]:
         return self.row("pacs_phot_electronics")
 
@@ -103,17 +133,25 @@ class PhotometerCalibration(PacsCalibration):
         shift = row["cl_slope"] * blind_minus_reference
         return row["cl_low"] + shift, row["cl_high"] + shift
 
+    @_remembered
     def crosstalk(self, band: str) -> list[tuple[Any, ...]]:
         """A column, the column that it picks up, and the fraction."""
         width = SHAPES[band][1]
         return self._pixel_rows("pacs_phot_crosstalk", band, ("column", "source_column", "fraction"), (width, width, 1))
 
+    @_remembered
     def pixel_corners(self, band: str, angle: float) -> Array:
         """Arcseconds from the field's centre at a chopper angle in degrees, by (y or z, corner, row, column)."""
         return self.to_field(band, *self._focal_plane(band), angle)
 
     def to_field(self, band: str, u: Any, v: Any, angle: Any) -> Array:
         """y and z = Σ a_ijk uⁱ vʲ angleᵏ, in arcseconds, from millimetres in the focal plane and degrees."""
+        return np.array(
+            [polynomial.polyval3d(*np.broadcast_arrays(u, v, angle), one) for one in self._distortion(band)]
+        )
+
+    @_remembered
+    def _distortion(self, band: str) -> list[Array]:
         if file := flight_file(self, "ArrayInstrument"):
             terms = [flight_array(self, file, f"{axis}coeff{band}", (3, 3, 3)) for axis in "yz"]
         else:
@@ -122,8 +160,9 @@ class PhotometerCalibration(PacsCalibration):
                 "pacs_phot_distortion", band, ("i", "j", "k", "axis", "coefficient"), (3, 3, 3)
             ):
                 terms[axis == "z"][tuple(powers)] = value
-        return np.array([polynomial.polyval3d(*np.broadcast_arrays(u, v, angle), one) for one in terms])
+        return terms
 
+    @_remembered
     def _focal_plane(self, band: str) -> Array:
         """Millimetres by (u or v, corner, row, column)."""
         if file := flight_file(self, "SubArrayArray"):

@@ -50,7 +50,7 @@ def assign_positions(
         return frames
     angles = frames.status["chop_fpu_angle"]
     steps, footprint = np.unique(np.rint(angles / _ANGLE_STEP), return_inverse=True)
-    outlines = np.array([cal.pixel_corners(frames.band, angle) for angle in steps * _ANGLE_STEP])
+    outlines = np.array([cal.pixel_corners(frames.band, angle) for angle in (steps * _ANGLE_STEP).tolist()])
     if corners == "square":
         square = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])[..., None, None] / 2
         outlines = outlines.mean(axis=2, keepdims=True) + square * np.sqrt(pixel_areas(outlines))[:, None, None]

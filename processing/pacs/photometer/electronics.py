@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from processing.calibration.pacs_photometer import PhotometerCalibration
-from processing.calibration.pacs_photometer_flight import FLIGHT_SET, absent_products
+from processing.calibration.pacs_photometer_flight import FLIGHT_SET
 from processing.common.flags import FlagType
 from processing.common.inputs import Array
 from processing.common.steps import Result, step
@@ -40,7 +40,7 @@ def _conversion(frames: Frames, cal: PhotometerCalibration) -> Array:
 @step("photFlagBadPixels")
 def flag_bad_pixels(frames: Frames, cal: PhotometerCalibration) -> Result:
     """BADPIXEL for the pixels that the calibration lists, or for which it has no flat field."""
-    frames, absent = frames.masked(Mask.BADPIXEL, cal.bad_pixels(frames.band)), absent_products(cal)
+    frames, absent = frames.masked(Mask.BADPIXEL, cal.bad_pixels(frames.band)), cal.absent_flight_files()
     message = f"nominal tables stand in for {', '.join(f'PCalPhotometer_{name}' for name in absent)}"
     return Result(frames, [PHOT_MIXED_CALIBRATION(message)] if 0 < len(absent) < len(FLIGHT_SET) else [])
 

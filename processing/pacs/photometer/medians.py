@@ -16,27 +16,27 @@ def running_median(
     samples in it, the result is NaN.
     """
     start, stop, _ = rows.indices(len(values))
-    excluded = np.zeros(values.shape, bool) if excluded is None else excluded
-    padded = _whole_lanes(values, np.float32)
+    usable = np.isfinite(values) if excluded is None else np.isfinite(values) & ~excluded
+    padded = _whole_lanes(np.where(usable, values, np.float32(np.inf)))
     medians = np.empty((max(stop - start, 0), padded.shape[1]), np.float32)
     if medians.size:
-        _masked_medians(padded, _whole_lanes(excluded, bool), half, start, max(least, 1), _window(half), medians)
+        _masked_medians(padded, half, start, max(least, 1), _window(half), medians)
     return medians[:, : values.shape[1]]
 
 
 def median_transform(values: Array, halves: list[int]) -> Array:
     """c_j by scale, sample and timeline: the running medians over each of `halves`, with the ends mirrored."""
     reach = max(halves)
-    padded = _whole_lanes(values, np.float32)
+    padded = _whole_lanes(values)
     mirrored = np.pad(np.arange(len(values)), reach, mode="reflect")
     planes = np.empty((len(halves), *padded.shape), np.float32)
     _mirrored_medians(padded, mirrored, np.array(halves), _window(reach), planes)
     return planes[..., : values.shape[1]]
 
 
-def _whole_lanes(values: Array, dtype: type) -> Array:
+def _whole_lanes(values: Array) -> Array:
     missing = -values.shape[1] % LANES
-    return np.require(np.pad(values, ((0, 0), (0, missing))) if missing else values, dtype, ["C", "W"])
+    return np.require(np.pad(values, ((0, 0), (0, missing))) if missing else values, np.float32, ["C", "W"])
 
 
 def _window(half: int) -> Array:
@@ -59,34 +59,28 @@ def _replace(window: Array, size: int, strip: Array, leaving: int, entering: int
 
 
 @kernel
-def _masked_medians(
-    values: Array, excluded: Array, half: int, start: int, least: int, window: Array, medians: Array
-) -> None:
-    """A sample that is left out counts as infinity, so the others gather at the window's start."""
-    size, steps = 2 * half + 1, len(medians) + 2 * half
-    strip, counts = np.empty((steps + 1, LANES), np.float32), np.empty(LANES, np.int64)
-    for first in range(0, values.shape[1], LANES):
+def _masked_medians(values: Array, half: int, start: int, least: int, window: Array, medians: Array) -> None:
+    """A sample that is left out is infinity, so the others gather at the window's start."""
+    size, steps, width = 2 * half + 1, len(medians) + 2 * half, values.shape[1]
+    strip, counts = np.empty((steps + 1, LANES), np.float32), np.empty(LANES, np.int32)
+    found = np.empty((len(medians), LANES), np.float32)
+    for first in range(0, width, LANES):
         strip[:], window[:], counts[:] = np.inf, np.inf, 0
         for step in range(max(half - start, 0), min(steps, len(values) + half - start)):
-            row = values[start - half + step, first : first + LANES]
-            out = excluded[start - half + step, first : first + LANES]
-            for lane in range(LANES):
-                strip[step, lane] = row[lane] if (abs(row[lane]) < np.inf) & ~out[lane] else np.inf
+            store(strip, step * LANES, load(values, (start - half + step) * width + first))
         for step in range(steps):
             leaving = step - size if step >= size else steps
             _replace(window, min(step + 1, size), strip, leaving, step)
             for lane in range(LANES):
-                counts[lane] += np.int64(strip[step, lane] < np.inf) - np.int64(strip[leaving, lane] < np.inf)
+                counts[lane] += (strip[np.uint64(step), lane] < np.inf) - (strip[np.uint64(leaving), lane] < np.inf)
             if step >= size - 1:
-                result = medians[step - size + 1, first : first + LANES]
                 for lane in range(LANES):
-                    count = counts[lane]
-                    low, high = np.uint64(max(count - 1, 0) >> 1), np.uint64(count >> 1)
-                    middle = (
-                        window[low * np.uint64(LANES) + np.uint64(lane)]
-                        + window[high * np.uint64(LANES) + np.uint64(lane)]
-                    )
-                    result[lane] = middle * np.float32(0.5) if count >= least else np.nan
+                    low = np.uint64((max(counts[lane] - 1, 0) >> 1) * LANES + lane)
+                    high = np.uint64((counts[lane] >> 1) * LANES + lane)
+                    median = (window[low] + window[high]) * np.float32(0.5)
+                    found[np.uint64(step - size + 1), lane] = median if counts[lane] >= least else np.nan
+        for row in range(len(medians)):
+            store(medians, row * width + first, load(found, row * LANES))
 
 
 @kernel

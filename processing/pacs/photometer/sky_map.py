@@ -45,7 +45,7 @@ class SkyMap:
         described = {
             "image": (self.image, "Jy/pixel"),
             "error": (self.error, "Jy/pixel"),
-            "coverage": (self.coverage, "pixel"),
+            "coverage": (self.coverage.copy(), "pixel"),
         }
         described |= {name: (plane, "Jy/pixel") for name, plane in planes.items()}
         return Product("image", image_hdus(described, self.grid.cards()), variant=variant, cards=self.cards)
