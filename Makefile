@@ -1,17 +1,21 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench chaos fuzz
+.PHONY: install demo test lint bench chaos fuzz catalogue
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/installed: .venv/runnable
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 # With nobody at a terminal to stop it, the monitor goes down by itself.
-demo: install
+demo: .venv/runnable
 	$(BIN)/herschel-stream demo $$([ -t 0 ] || echo --linger 20) $(ARGS)
 
 test: install
@@ -22,3 +26,18 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Peers are needed by nothing else, so they are installed only here.
+bench: install
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: install
+	HERSCHEL_STREAM_CHAOS=1 $(BIN)/python -m pytest -s tests/agents/test_crashes.py tests/agents/test_invariant.py $(ARGS)
+
+fuzz: install
+	$(BIN)/python -m pip install --quiet atheris
+	$(BIN)/python -m tests.fuzz -max_total_time=300 $(ARGS)
+
+catalogue: install
+	$(BIN)/python -m herschel_stream.catalogue .

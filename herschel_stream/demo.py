@@ -12,7 +12,12 @@ from streams.manifest import list_observations
 from streams.records import Record
 from streams.replay import Selection
 
-PASS = (("HifiPointModeDBS", ("mixer-current",)),)
+PASS = (
+    ("HifiPointModeDBS", ("mixer-current",)),
+    ("PacsPhotoScanMap", ("bad-crc",)),
+    ("PacsLineChopNod", ()),
+    ("SpireFtsMedium", ("bath-temp",)),
+)
 _WATCHED_SECONDS = 10.0  # For each observation, when it is paced.
 _START, _DAY = 1_690_000_000.0, 86400.0
 

@@ -1,16 +1,10 @@
 """Packets and packet files for tests."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 from streams.framing import Framer, Skipped
 from streams.packets import PacketBatch, Segment, primary_header, split_packets
 
-ROOT = Path(__file__).parents[1]
-COMMAND = [sys.executable, "-m", "herschel_stream"]
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}
 JPSS = "ccsds/jpss/J01_G011_LZ_2021-04-09T00-00-00Z_V01.DAT1"
 JPSS_XTCE = "ccsds/jpss/jpss1_geolocation_xtce_v1.xml"
 
@@ -40,9 +34,3 @@ def framed(data, chunk=1 << 20, **settings):
     framer = Framer(**settings)
     items = [item for at in range(0, len(data), chunk) for item in framer.feed(data[at : at + chunk])]
     return found_in(items + framer.finish())
-
-
-def start(*arguments, **settings):
-    """The command line in a process of its own, with its output in one pipe."""
-    settings = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": ENVIRONMENT, **settings}
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], **settings)
