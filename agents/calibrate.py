@@ -1,6 +1,7 @@
 """The calibrate agent: level 0.5 of each block as it closes, and the quick look."""
 
 import logging
+import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -43,6 +44,7 @@ class Calibrate(Stage[BlockChecked | Activity]):
             out.beat()
         if len(grown.blocks) > count:
             write_look(store, obsid, chain.name, grown)
+            self.context.metrics.look_delay.observe(max(time.time() - out.origin.received, 0.0))
         for body in blocks:
             out.send(BlockCalibrated(obsid, chain.name, body.block, body.digest))
 

@@ -28,7 +28,7 @@ def main() -> int:
                 verdict = "met" if row.ratio >= row.target else "MISSED"
                 print(f"{row.job} against {row.against}: {row.ratio:.2f} times, target {row.target:g}, {verdict}")
                 answer = "same" if row.agree else "DIFFERENT"
-                print(f"    {row.ours:.4g} s against {row.peer:.4g} s; {answer}: {row.check}")
+                print(f"    {row.ours:.4g} against {row.peer:.4g} {row.unit}; {answer}: {row.check}")
                 print("".join(f"    {key}: {value}\n" for key, value in row.details.items()), end="", flush=True)
                 rows.append({**asdict(row), "agree": bool(row.agree), "ratio": row.ratio})
     machine = {"cores": os.cpu_count(), "machine": platform.machine(), "python": platform.python_version()}

@@ -8,7 +8,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Row:
-    """`ours` and `peer` are seconds for the same work. `target` is the least ratio of `peer` to `ours`.
+    """`ours` and `peer` are the cost of the same work. `target` is the least ratio of `peer` to `ours`.
 
     `agree` says whether both gave the same answer, and `check` how that was judged.
     """
@@ -21,6 +21,7 @@ class Row:
     agree: bool
     check: str
     details: dict[str, Any] = field(default_factory=dict)
+    unit: str = "s"
 
     @property
     def ratio(self) -> float:

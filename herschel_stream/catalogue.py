@@ -39,7 +39,10 @@ def flag_rules() -> str:
     for flag in (flag for flag in all_flags() if flag.severity != "info"):
         raised = f'herschel_quality_flag_timestamp_seconds{{flag="{flag.name}", origin="live"}}'
         texts = json.dumps({"summary": flag.meaning, "description": flag.advice}, ensure_ascii=False)
-        lines += [f"      - alert: {alert_name(flag.name)}", f"        expr: time() - max by (flag) ({raised}) < {ALERT_SECONDS}"]
+        lines += [
+            f"      - alert: {alert_name(flag.name)}",
+            f"        expr: time() - max by (flag) ({raised}) < {ALERT_SECONDS}",
+        ]
         lines += [f"        labels: {{severity: {flag.severity}}}", f"        annotations: {texts}"]
     return "\n".join(lines) + "\n"
 

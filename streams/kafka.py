@@ -1,6 +1,7 @@
 """Reach an Apache Kafka cluster: its address and credentials, its topics, and a producer."""
 
 import asyncio
+import logging
 import os
 import re
 import ssl
@@ -11,7 +12,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from aiokafka import AIOKafkaProducer, errors
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from streams.errors import InputError, Unavailable, WrongCall
@@ -21,6 +22,9 @@ from streams.topology import Topology
 _PREFIX = "HERSCHEL_STREAM_KAFKA_"
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 REQUEST_SECONDS = 15
+
+# At the debug level, aiokafka logs every request whole, and so the password.
+logging.getLogger("aiokafka.conn").addFilter(lambda record: record.levelno > logging.DEBUG)
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,20 @@ async def create_topics(broker: Broker, topology: Topology) -> None:
             if time.monotonic() > deadline:
                 raise TimeoutError
             await asyncio.sleep(0.05)
+
+
+async def read_range(broker: Broker, topic: str, partition: int, start: int, stop: int) -> list[Any]:
+    """The records that a partition still has from `start` to before `stop`. It must have one at `stop` or later."""
+    found: list[Any] = []
+    try:
+        async with AIOKafkaConsumer(**broker.client_settings(), auto_offset_reset="earliest") as consumer:
+            consumer.assign([place := TopicPartition(topic, partition)])
+            consumer.seek(place, start)
+            while (record := await asyncio.wait_for(consumer.getone(), REQUEST_SECONDS)).offset < stop:
+                found.append(record)
+    except (errors.KafkaError, TimeoutError) as error:
+        raise broker.unavailable(error) from None
+    return found
 
 
 class Publisher:

@@ -35,11 +35,11 @@ class Pass:
             raise AssertionError(self.differences(store)) from None
 
 
-def make_pass(folder, modes, faults=()):
+def make_pass(folder, modes, faults=(), duration=32):
     observations, start = [], 1.7e9
     for number, mode in enumerate(modes):
         settings = {"start": start, "obsid": 1342000000 + 4 * number, "faults": faults if number == 0 else ()}
-        observations += plan_observations(mode, duration=48 if mode.startswith("Spire") else 32, **settings)
+        observations += plan_observations(mode, duration=48 if mode.startswith("Spire") else duration, **settings)
         start = float(int(observations[-1].end) + 10)
     write_packets(observations, path := folder / "pass.packets")
     herschel_stream.process(path, folder / "oracle")

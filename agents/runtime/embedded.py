@@ -34,9 +34,8 @@ class EmbeddedPipeline(Pipeline):
     def _idle(self) -> bool:
         return not any(self._waiting.values())
 
-    def _delivery(self, event: Any) -> Delivery:
-        delivery: Delivery = event.value
-        return delivery
+    async def _deliveries(self, event: Any) -> list[Delivery]:
+        return [event.value]
 
     def _done(self, batch: list[Delivery]) -> None:
         self._waiting.subtract(delivery.place[0] for delivery in batch if delivery.place)

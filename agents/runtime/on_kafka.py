@@ -18,7 +18,7 @@ from agents.context import Context
 from agents.runtime.pipeline import Pipeline
 from agents.runtime.pump import Delivery
 from streams.errors import Unavailable
-from streams.kafka import REQUEST_SECONDS, Broker, Publisher, create_topics
+from streams.kafka import REQUEST_SECONDS, Broker, Publisher, create_topics, read_range
 from streams.messages import Origin
 from streams.records import REPLAY_HEADER, Record
 
@@ -64,6 +64,7 @@ class KafkaPipeline(Pipeline):
         self._readers = {self._topology.kafka_name(self._topology.input_of(name)): name for name in self.pumps}
         self._app = faust_app(self._topology.name, broker)
         self._handled: dict[tuple[str, int], int] = {}
+        self._due: dict[tuple[str, int], int] = {}
         self._uncommitted: set[tuple[str, int]] = set()
         self.assigned = asyncio.Event()
 
@@ -84,11 +85,6 @@ class KafkaPipeline(Pipeline):
         caught_up = all(self._handled.get(key, 0) >= end for key, end in ends.items() if key[0] in self._readers)
         return caught_up and not any(pump.backlog for pump in self.pumps.values())
 
-    def _delivery(self, event: Any) -> Delivery:
-        message = event.message
-        origin = Origin(message.timestamp or time.time(), REPLAY_HEADER in dict(event.headers or ()))
-        return Delivery(event.value or b"", origin, (message.topic, message.partition, message.offset))
-
     def _done(self, batch: list[Delivery]) -> None:
         for topic, partition, offset in (delivery.place for delivery in batch if delivery.place):
             self._handled[topic, partition] = max(self._handled.get((topic, partition), 0), offset + 1)
@@ -102,6 +98,7 @@ class KafkaPipeline(Pipeline):
             size = _PACKET_RECORDS if name == "decompress" else None
             self._add_agent(app, name, app.topic(topic, acks=False, maxsize=size))
         app.on_partitions_revoked.connect(self._revoked)
+        app.consumer.perform_seek = self._rewind  # type: ignore[method-assign]
         app.on_rebalance_complete.connect(self._rebalanced)
         async with Publisher(self._broker, self._topology) as self._publisher:
             self._tasks += [asyncio.create_task(self._run_app()), asyncio.create_task(self._keep_committing())]
@@ -126,11 +123,28 @@ class KafkaPipeline(Pipeline):
         for pump in self.pumps.values():
             pump.revoke()
 
+    async def _rewind(self) -> None:
+        """Faust calls this whenever it has dropped fetched records. Its own skips a partition with no commit yet."""
+        consumer: Any = self._app.consumer
+        for tp, offset in (await consumer.seek_to_committed()).items():
+            start = consumer._committed_offset[TP(*tp)] = max(offset or 0, 0)
+            await consumer.seek(TP(*tp), start)
+            self._due[tp.topic, tp.partition] = start
+
     async def _rebalanced(self, *_: Any, **__: Any) -> None:
-        """Faust next seeks to the committed offsets. Where there is none, it would keep a position it has dropped."""
-        for tp in self._app.consumer.assignment():
-            await self._app.consumer.seek(tp, 0)
         self.assigned.set()
+
+    async def _deliveries(self, event: Any) -> list[Delivery]:
+        """Should Faust pass over records, they are fetched here, so that no offset is committed past them."""
+        message = event.message
+        key, sent = (message.topic, message.partition), message.timestamp or time.time()
+        due, self._due[key] = self._due.get(key, message.offset), message.offset + 1
+        passed = await read_range(self._broker, *key, due, message.offset) if due < message.offset else []
+        found = [(record.value, record.timestamp / 1000, record.headers, record.offset) for record in passed]
+        return [
+            Delivery(value or b"", Origin(stamp, REPLAY_HEADER in dict(headers or ())), (*key, offset))
+            for value, stamp, headers, offset in [*found, (event.value, sent, event.headers, message.offset)]
+        ]
 
     async def _keep_committing(self) -> None:
         while True:

@@ -18,6 +18,7 @@ from agents.levels import Level1, Level2, Level25
 from agents.quality import Quality
 from agents.runtime.pump import Delivery, Pump
 from agents.stage import Stage
+from streams.errors import Unavailable
 from streams.kafka import confirmed
 from streams.records import Record
 
@@ -41,7 +42,8 @@ class Pipeline:
     def __init__(self, context: Context, agents: Sequence[str] | None = None) -> None:
         self.context = context
         self.pumps = {name: Pump(name, STAGES[name](context), self.send, self._done) for name in agents or STAGES}
-        self._tasks: list[asyncio.Task[None]] = []
+        self._failure: asyncio.Future[None] = asyncio.Future()
+        self._tasks = [self._failure]
 
     async def send(self, record: Record) -> Awaitable[None] | None:
         """Waits for room. May return something to await until the record is durable."""
@@ -58,7 +60,7 @@ class Pipeline:
     def _transport(self) -> AbstractAsyncContextManager[None]:
         raise NotImplementedError
 
-    def _delivery(self, event: Any) -> Delivery:
+    async def _deliveries(self, event: Any) -> list[Delivery]:
         raise NotImplementedError
 
     def _done(self, batch: list[Delivery]) -> None:
@@ -67,7 +69,12 @@ class Pipeline:
     def _add_agent(self, app: faust.App, name: str, source: Any) -> Any:
         async def agent(stream: Any) -> None:
             async for event in stream.events():
-                await self.pumps[name].take(self._delivery(event))
+                try:
+                    await self.pumps[name].take(await self._deliveries(event))
+                except Unavailable as error:  # Faust would only restart the agent, without this event.
+                    if not self._failure.done():
+                        self._failure.set_exception(error)
+                    await asyncio.Future()
 
         return app.agent(source, name=name)(agent)
 

@@ -94,10 +94,10 @@ class Pump:
     def backlog(self) -> int:
         return len(self._inbox) + self.working
 
-    async def take(self, delivery: Delivery) -> None:
-        """Returns when there is room for another, which is what pushes back on the stream."""
-        self._inbox.append(delivery)
-        self._bytes += len(delivery.value)
+    async def take(self, deliveries: list[Delivery]) -> None:
+        """Returns when there is room for more, which is what pushes back on the stream."""
+        self._inbox += deliveries
+        self._bytes += sum(len(delivery.value) for delivery in deliveries)
         self._arrived.set()
         while self._bytes > MAX_INBOX_BYTES or len(self._inbox) >= max(self.stage.batch_size, 16):
             self._room.clear()

@@ -5,24 +5,22 @@ import textwrap
 
 from processing.common.flags import CATALOGUE
 from processing.common.opened import read_product
-from processing.common.postcard import KINDS, postcard
+from processing.common.postcard import Panel, postcard
 from processing.timescales import utc_text
 from streams.errors import Unavailable
 from streams.manifest import Manifest
 from streams.store import Store
 
 log = logging.getLogger(__name__)
+_MOST_PANELS = {"image": 2, "cube": 2, "spectrum": 2}
 
 
 def write_browse_products(store: Store, manifest: Manifest) -> dict[str, str]:
-    """Returns their paths in the observation's folder. Each kind of product is drawn at its highest level."""
+    """Returns their paths in the observation's folder."""
     paths = {"report": f"r{manifest.revision}/quality.txt", "postcard": f"r{manifest.revision}/postcard.png"}
     store.write(f"{manifest.obsid}/{paths['report']}", quality_report(manifest).encode())
-    primary = [entry for entry in manifest.products if entry.kind in KINDS and entry.variant is None]
-    top = {entry.kind: entry.level for entry in sorted(primary, key=lambda entry: float(entry.level))}
-    final = [f"{manifest.obsid}/{entry.path}" for entry in primary if entry.level == top[entry.kind]]
     try:
-        picture = postcard(_title(manifest), [read_product(path, store.read(path)) for path in final])
+        picture = postcard(_title(manifest), _panels(store, manifest))
     except Unavailable:
         raise
     except Exception as error:  # A picture must never cost a product.
@@ -30,6 +28,20 @@ def write_browse_products(store: Store, manifest: Manifest) -> dict[str, str]:
         return {"report": paths["report"]}
     store.write(f"{manifest.obsid}/{paths['postcard']}", picture)
     return paths
+
+
+def _panels(store: Store, manifest: Manifest) -> list[Panel]:
+    """Each kind of product at its highest level. The spectra of one sideband share a panel."""
+    panels: dict[tuple[str, str], Panel] = {}
+    for kind, most in _MOST_PANELS.items():
+        entries = [entry for entry in manifest.products if entry.kind == kind and entry.variant is None]
+        top = max((entry.level for entry in entries), key=float, default="")
+        for entry in reversed([entry for entry in entries if entry.level == top]):
+            name = (kind == "spectrum" and entry.sideband) or f"{entry.chain} {entry.sideband or ''}"
+            if (kind, name) in panels or sum(key[0] == kind for key in panels) < most:
+                product = read_product(entry.path, store.read(f"{manifest.obsid}/{entry.path}"))
+                panels.setdefault((kind, name), Panel(name)).add(product)
+    return list(panels.values())
 
 
 def _title(manifest: Manifest) -> str:

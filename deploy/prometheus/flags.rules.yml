@@ -205,7 +205,7 @@ groups:
       - alert: HerschelPacsSpecNodMissing
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_NOD_MISSING", origin="live"}) < 300
         labels: {severity: warning}
-        annotations: {"summary": "A scan lacks its other nod. It is left out if a whole pair covers it, and else used alone as UNREFERENCED.", "description": "Replay the missing packets. Where one nod is used alone, lines are right and the continuum is not."}
+        annotations: {"summary": "A scan lacks its other nod. It is left out if a pair covers its wavelengths, and else used alone as UNREFERENCED.", "description": "Replay the missing packets. Where one nod is used alone, lines are right and the continuum is not."}
       - alert: HerschelPacsSpecNoCentralSpectrum
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_NO_CENTRAL_SPECTRUM", origin="live"}) < 300
         labels: {severity: warning}
@@ -217,7 +217,7 @@ groups:
       - alert: HerschelPacsSpecOffMissing
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_OFF_MISSING", origin="live"}) < 300
         labels: {severity: warning}
-        annotations: {"summary": "A scan has no OFF. It is left out if another with an OFF covers it, and else used alone as UNREFERENCED.", "description": "Replay the missing packets. Where a scan is used alone, the telescope's light is still in it."}
+        annotations: {"summary": "A scan has no OFF. It is left out if one with an OFF covers its wavelengths, and else used as UNREFERENCED.", "description": "Replay the missing packets. Where a scan is used alone, the telescope's light is still in it."}
       - alert: HerschelPacsSpecOnboardReduction
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_ONBOARD_REDUCTION", origin="live"}) < 300
         labels: {severity: warning}
@@ -257,7 +257,7 @@ groups:
       - alert: HerschelPhotGlitchRate
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PHOT_GLITCH_RATE", origin="live"}) < 300
         labels: {severity: warning}
-        annotations: {"summary": "Over 2% of a block's samples are glitches. They are left out, and fainter ones add to the noise.", "description": "Look for a solar event. On a sky that is all structure, reprocess with a higher photMMTDeglitching.nsigma."}
+        annotations: {"summary": "Over 4% of a block's samples are glitches. They are left out, and fainter ones add to the noise.", "description": "Look for a solar event. On a sky that is all structure, reprocess with a higher photMMTDeglitching.nsigma."}
       - alert: HerschelPhotMadmapUnconverged
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PHOT_MADMAP_UNCONVERGED", origin="live"}) < 300
         labels: {severity: warning}
@@ -337,7 +337,7 @@ groups:
       - alert: HerschelSpireClipped
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="SPIRE_CLIPPED", origin="live"}) < 300
         labels: {severity: warning}
-        annotations: {"summary": "Some samples lay beyond the converter's range, and were rebuilt from their neighbours. The continuum is less sure.", "description": "Compare the continua of SLW and SSW where they overlap. Check the detectors' offsets."}
+        annotations: {"summary": "Samples lay beyond the converter's range, and were rebuilt from their neighbours. The continuum is less sure.", "description": "Compare the continua of SLW and SSW where they overlap. Check the detectors' offsets."}
       - alert: HerschelSpireClippingUncorrected
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="SPIRE_CLIPPING_UNCORRECTED", origin="live"}) < 300
         labels: {severity: error}

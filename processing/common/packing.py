@@ -39,32 +39,37 @@ def stored(name: str) -> Callable[[type[T]], type[T]]:
 
 def pack(value: Any) -> bytes:
     """Takes numbers, text, bytes, arrays, lists, tuples, dicts and `stored` dataclasses."""
-    chunks: list[Any] = []
-    size = 0
+    arrays = _Arrays()
+    tree = msgspec.msgpack.encode(arrays.describe(value))
+    padding = bytes(-(_HEAD.size + len(tree)) % _ALIGN)
+    return b"".join([_HEAD.pack(b"HSD", FORMAT, len(tree)), tree, padding, *arrays.chunks])
 
-    def describe(node: Any) -> Any:
-        nonlocal size
+
+class _Arrays:
+    """Collects the arrays of a value while it describes the rest."""
+
+    def __init__(self) -> None:
+        self.chunks: list[Any] = []
+        self._size = 0
+
+    def describe(self, node: Any) -> Any:
         if isinstance(node, np.ndarray) and node.dtype.kind in "biufcU":
             array = np.asarray(node, node.dtype.newbyteorder("<"), order="C")
-            offset, size = size, size + array.nbytes + -array.nbytes % _ALIGN
-            chunks.extend([array.reshape(-1).view(np.uint8).data, bytes(-array.nbytes % _ALIGN)])
+            offset, self._size = self._size, self._size + array.nbytes + -array.nbytes % _ALIGN
+            self.chunks += [array.reshape(-1).view(np.uint8).data, bytes(-array.nbytes % _ALIGN)]
             return ["array", array.dtype.str, array.shape, offset]
         if isinstance(node, np.generic):
             return node.item()
         if node is None or isinstance(node, bool | int | float | str | bytes):
             return node
         if isinstance(node, list | tuple):
-            return ["list" if isinstance(node, list) else "tuple", *map(describe, node)]
+            return ["list" if isinstance(node, list) else "tuple", *map(self.describe, node)]
         if isinstance(node, dict):
-            return ["dict", *([describe(key), describe(item)] for key, item in node.items())]
+            return ["dict", *([self.describe(key), self.describe(item)] for key, item in node.items())]
         if type(node) in _NAMES:
-            fields = {field.name: describe(getattr(node, field.name)) for field in dataclasses.fields(node)}
+            fields = {field.name: self.describe(getattr(node, field.name)) for field in dataclasses.fields(node)}
             return ["class", _NAMES[type(node)], fields]
         raise TypeError(f"a {type(node).__name__} cannot be stored; mark its dataclass with @stored")
-
-    tree = msgspec.msgpack.encode(describe(value))
-    padding = bytes(-(_HEAD.size + len(tree)) % _ALIGN)
-    return b"".join([_HEAD.pack(b"HSD", FORMAT, len(tree)), tree, padding, *chunks])
 
 
 def unpack(data: bytes) -> Any:
@@ -74,23 +79,22 @@ def unpack(data: bytes) -> Any:
     if version != FORMAT:
         raise ProcessingError(f"stored data has format {version}; this release reads format {FORMAT}")
     end = _HEAD.size + length
-    start = end + -end % _ALIGN
-
-    def build(node: Any) -> Any:
-        match node:
-            case ["array", dtype, shape, offset]:
-                return np.frombuffer(data, dtype, math.prod(shape), start + offset).reshape(shape).copy()
-            case ["list", *items]:
-                return [build(item) for item in items]
-            case ["tuple", *items]:
-                return tuple(build(item) for item in items)
-            case ["dict", *pairs]:
-                return {build(key): build(item) for key, item in pairs}
-            case ["class", name, fields]:
-                return _CLASSES[name](**{key: build(item) for key, item in fields.items()})
-        return node
-
     try:
-        return build(msgspec.msgpack.decode(data[_HEAD.size : end]))
-    except (msgspec.DecodeError, ValueError, TypeError, KeyError) as error:
+        return _build(msgspec.msgpack.decode(data[_HEAD.size : end]), memoryview(data)[end + -end % _ALIGN :])
+    except (msgspec.DecodeError, ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise ProcessingError(f"stored data is damaged: {error}") from None
+
+
+def _build(node: Any, arrays: memoryview) -> Any:
+    match node:
+        case ["array", dtype, shape, offset]:
+            return np.frombuffer(arrays, dtype, math.prod(shape), offset).reshape(shape).copy()
+        case ["list", *items]:
+            return [_build(item, arrays) for item in items]
+        case ["tuple", *items]:
+            return tuple(_build(item, arrays) for item in items)
+        case ["dict", *pairs]:
+            return {_build(key, arrays): _build(item, arrays) for key, item in pairs}
+        case ["class", name, fields]:
+            return _CLASSES[name](**{key: _build(item, arrays) for key, item in fields.items()})
+    return node

@@ -1,48 +1,56 @@
 """The browse image of an observation, drawn from its final products."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from processing.common.drawing import drawing, plot_envelope, show_image
+from processing.common.inputs import Array
 from processing.common.opened import OpenedProduct
 
-KINDS = ("image", "cube", "spectrum")
-_MAX_PANELS = 4
+
+@dataclass
+class Panel:
+    """A map, or spectra by chain. It holds only what is drawn, so that a large cube need not be kept."""
+
+    name: str
+    label: str = ""
+    axis_label: str = "Frequency (GHz)"
+    spectra: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    image: Array | None = None
+    extent: tuple[float, ...] = ()
+
+    def add(self, product: OpenedProduct) -> None:
+        """Masked channels are left out. A cube is shown by its peak."""
+        if product.kind == "spectrum":
+            table = product["spectrum"]
+            flux = np.where(np.asarray(table["flag"]) == 0, np.asarray(table["flux"]), np.nan)
+            self.spectra[product.meta["CHAIN"]], self.label = (
+                (np.asarray(table["frequency"]), flux),
+                str(table["flux"].unit),
+            )
+            return
+        image, wcs = product["image"], product.wcs.celestial
+        self.image = np.fmax.reduce(np.asarray(image), axis=0) if image.ndim == 3 else np.asarray(image)
+        self.label = f"{'peak, ' * (image.ndim == 3)}{getattr(image, 'unit', '')}"
+        step, (rows, columns) = np.hypot(*wcs.pixel_scale_matrix) * 1800, self.image.shape
+        centre = wcs.pixel_to_world_values((columns - 1) / 2, (rows - 1) / 2)
+        self.extent = -columns * step[0], columns * step[0], -rows * step[1], rows * step[1]
+        self.axis_label = f"Arcseconds from RA {centre[0]:.4f}°, Dec {centre[1]:+.4f}°"
 
 
-def postcard(title: str, products: Sequence[OpenedProduct]) -> bytes:
-    """A panel for each map, and for the spectra of each sideband, with their chains laid over each other."""
-    panels: dict[tuple[str, object], list[OpenedProduct]] = {}
-    for product in products:
-        shared = product.kind == "spectrum" and product.meta.get("SIDEBAND")
-        panels.setdefault((product.kind, shared or product.name), []).append(product)
-    shown = sorted(panels.values(), key=lambda panel: KINDS.index(panel[0].kind))[:_MAX_PANELS]
-    with drawing(760, 330 * max(len(shown), 1)) as card:
-        if not shown:
+def postcard(title: str, panels: Sequence[Panel]) -> bytes:
+    with drawing(760, 330 * max(len(panels), 1)) as card:
+        if not panels:
             card.figure.text(0.5, 0.5, f"{title}\nNo product could be made: see the quality report.", ha="center")
-        for place, panel in enumerate(shown):
-            axes, meta = card.panel(place, len(shown)), panel[0].meta
-            (_spectra if panel[0].kind == "spectrum" else _map)(axes, panel)
-            axes.set_title(f"{title}: {meta.get('SIDEBAND') or meta.get('CHAIN')}", loc="left")
+        for place, panel in enumerate(panels):
+            axes = card.panel(place, len(panels), title=f"{title}: {panel.name}", xlabel=panel.axis_label)
+            if panel.image is not None:
+                show_image(axes, panel.image, panel.label, extent=panel.extent)
+                continue
+            for chain, (frequency, flux) in panel.spectra.items():
+                plot_envelope(axes, frequency, flux, label=chain, alpha=0.8)
+            axes.set_ylabel(panel.label)
+            axes.legend(fontsize=8, loc="upper right")
     return card.png
-
-
-def _spectra(axes: Any, products: Sequence[OpenedProduct]) -> None:
-    for product in products:
-        table = product["spectrum"]
-        flux = np.where(np.asarray(table["flag"]) == 0, np.asarray(table["flux"]), np.nan)
-        plot_envelope(axes, np.asarray(table["frequency"]), flux, label=product.meta.get("CHAIN"), alpha=0.8)
-    axes.set(xlabel="Frequency (GHz)", ylabel=str(table["flux"].unit))
-    axes.legend(fontsize=8, loc="upper right")
-
-
-def _map(axes: Any, products: Sequence[OpenedProduct]) -> None:
-    image, wcs = products[0]["image"], products[0].wcs.celestial
-    values = np.fmax.reduce(np.asarray(image), axis=0) if image.ndim == 3 else np.asarray(image)
-    step, (rows, columns) = np.hypot(*wcs.pixel_scale_matrix) * 1800, values.shape
-    centre = wcs.pixel_to_world_values((columns - 1) / 2, (rows - 1) / 2)
-    extent = -columns * step[0], columns * step[0], -rows * step[1], rows * step[1]
-    show_image(axes, values, f"{'peak, ' * (image.ndim == 3)}{getattr(image, 'unit', '')}", extent=extent)
-    axes.set(xlabel=f"Arcseconds from RA {centre[0]:.4f}°, Dec {centre[1]:+.4f}°", ylabel="Arcseconds")

@@ -3,13 +3,14 @@
 import io
 import json
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from processing.common.inputs import Observation
-from processing.common.products import Product, table_hdu
+from processing.common.products import Product
 from processing.timescales import utc_text
 from processing.version import __version__
 
@@ -24,6 +25,7 @@ def product_bytes(
     primary = fits.PrimaryHDU()
     primary.header.update(
         {
+            "EXTEND": True,
             "TELESCOP": "Herschel",
             "OBS_ID": obs.obsid,
             "OBS_MODE": obs.mode,
@@ -41,17 +43,29 @@ def product_bytes(
             **product.cards,
         }
     )
-    records = [
-        _record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")),
-        _record_table("CALIBRATION", files, ("file", "sha256", "nominal")),
-    ]
     buffer = io.BytesIO()
-    fits.HDUList([primary, *product.hdus, *records]).writeto(buffer)
+    fits.HDUList([primary, *product.hdus]).writeto(buffer)
+    buffer.write(_record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")))
+    buffer.write(_record_table("CALIBRATION", files, ("file", "sha256", "nominal")))
     return buffer.getvalue()
 
 
-def _record_table(name: str, records: Records, keys: Sequence[str]) -> Any:
+def _record_table(name: str, records: Records, keys: Sequence[str]) -> bytes:
+    """A binary table of text. astropy would take longer over it than over the product's data."""
+
     def text(value: Any) -> bytes:
         return (value if isinstance(value, str) else json.dumps(value)).encode("ascii", "backslashreplace")
 
-    return table_hdu(name, {key: (np.array([text(row[key]) for row in records], "S"), None) for key in keys})
+    columns = [np.array([text(row[key]) for row in records], "S") for key in keys]
+    data = np.rec.fromarrays(columns).tobytes()
+    return (
+        _text_header(name, len(records), tuple(keys), tuple(c.itemsize for c in columns))
+        + data
+        + bytes(-len(data) % 2880)
+    )
+
+
+@lru_cache(maxsize=256)
+def _text_header(name: str, rows: int, keys: tuple[str, ...], widths: tuple[int, ...]) -> bytes:
+    columns = [fits.Column(key, f"{width}A") for key, width in zip(keys, widths, strict=True)]
+    return bytes(fits.BinTableHDU.from_columns(columns, nrows=rows, name=name).header.tostring(), "ascii")

@@ -78,8 +78,7 @@ class Runner:
             tracks = {name: track for name, track in tracks.items() if name not in chosen}
             if call.step.scope == "observation" and chosen:
                 with self.guard(None):
-                    chosen = self._on_observation(place, call, chosen)
-                tracks.update(chosen)
+                    tracks.update(self._on_observation(place, call, chosen))
                 continue
             for name, track in chosen.items():
                 with self.guard(name):

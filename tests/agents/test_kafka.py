@@ -116,7 +116,32 @@ async def test_a_rebalance_drops_what_waits_and_brings_it_again(running):
             released.append(True)
             await first.send_all(records(b"4"))
             await eventually(first, lambda: b"4" in seen)
-    assert [value for value in seen if value != b"1"] == [b"2", b"3", b"4"]
+    assert seen[-3:] == [b"2", b"3", b"4"]
+    assert seen[:2] == [b"1", b"1"]
+
+
+async def test_records_that_faust_drops_before_the_first_commit_come_again(running):
+    seen, released = [], []
+    async with running(["decompress"], lambda bodies, out: (seen.extend(bodies), until(lambda: released))) as pipeline:
+        await pipeline.send_all(records(b"1"))
+        await eventually(pipeline, lambda: seen)
+        await pipeline._app.consumer.perform_seek()
+        await eventually(pipeline, lambda: pipeline.pumps["decompress"].backlog == 2)
+        released.append(True)
+        await eventually(pipeline, lambda: seen == [b"1", b"1"])
+    assert len(seen) == 2
+
+
+async def test_records_that_faust_passes_over_are_fetched_before_the_next(running):
+    seen = []
+    async with running(["decompress"], lambda bodies, out: seen.extend(bodies)) as pipeline:
+        await pipeline.send_all(records(b"1"))
+        await eventually(pipeline, lambda: seen)
+        for partition in pipeline._app.consumer.assignment():
+            pipeline._app.consumer._read_offset[partition] = 3
+        await pipeline.send_all(records(b"2", b"3", b"4"))
+        await eventually(pipeline, lambda: b"4" in seen)
+    assert seen == [b"1", b"2", b"3", b"4"]
 
 
 async def test_an_exception_in_an_agent_dead_letters_its_message_alone(running):

@@ -1,0 +1,1 @@
+"""A whole operational day, made of the instruments' own modes."""
