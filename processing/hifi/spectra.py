@@ -59,6 +59,7 @@ OFF_BLOCKS = tuple(kind for kind in Block if kind.name.endswith("_OFF"))
 COMB_BLOCKS = (Block.COMB, Block.FREQUENCY_COMB)
 VALUES = ("flux", "error", "weight", "scale_error")
 PLANES = (*VALUES, "mask")
+SAME_SCALE_MHZ = 0.001  # Spectra of a block whose IFs agree to this share one row of frequencies.
 
 
 def _unmade() -> Array:

@@ -15,7 +15,7 @@ from processing.common.series import Series
 from processing.common.steps import Result, step
 from processing.common.velocity import LIGHT_SPEED, LSR_VELOCITY, doppler_factor
 from processing.errors import ParameterError, ProcessingError
-from processing.hifi.spectra import Spectra
+from processing.hifi.spectra import SAME_SCALE_MHZ, Spectra
 from processing.hifi.summary import Summary
 from processing.timescales import DAY, EPOCH_JD, TT_MINUS_TAI
 
@@ -55,7 +55,8 @@ def target_velocity(obs: Observation) -> Array | None:
 def shifted(spectra: Spectra, factor: Array, frame: str) -> Spectra:
     """With the IF and the LO at `factor` times what was measured."""
     change = factor / spectra.rows["doppler"]
-    moved = spectra.changed(frequency=spectra.frequency * change[:, None, None])
+    alike = np.ptp(change) * spectra.frequency[0].max() < SAME_SCALE_MHZ
+    moved = spectra.changed(frequency=spectra.frequency * (change.mean() if alike else change[:, None, None]))
     return moved.with_rows(lo=spectra.rows["lo"] * change, doppler=factor).with_meta(frame=frame)
 
 

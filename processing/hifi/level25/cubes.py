@@ -1,5 +1,6 @@
 """The spectra of a map as a cube on the sky."""
 
+import gc
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -20,6 +21,7 @@ from processing.hifi.summary import Summary
 
 Positive = Annotated[float, Field(gt=0)]
 _FWHM = 2 * np.sqrt(2 * np.log(2))
+_LARGE_VOXELS = 4_000_000
 _MOST_VOXELS = 120_000_000  # Writing a cube takes about 20 bytes for each.
 
 
@@ -63,6 +65,8 @@ def _cube(
     (channels,), width = first.grid()
     if (voxels := columns * lines * int(np.ptp(channels) + 1)) > _MOST_VOXELS:
         raise ProcessingError(f"a cube of {voxels} values is too large: raise doGridding.pixel or doFreqGrid.width")
+    if voxels > _LARGE_VOXELS:
+        gc.collect()  # astropy's HDUs refer to themselves, so the cube before this one is still held.
     gridder = Gridder((lines, columns), len(channels), sigma, reach)
     for block in blocks:
         own = block.channels(np.searchsorted(block.grid()[0][0], channels)).select(block.rows["pointed"])

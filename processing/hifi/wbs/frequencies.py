@@ -10,8 +10,8 @@ from processing.calibration.hifi import WBS_PIXELS, HifiCalibration
 from processing.common.flags import FlagType
 from processing.common.series import Series
 from processing.common.steps import Result, step
-from processing.hifi.interpolation import Scheme, Timeline, blend, shares_at
-from processing.hifi.spectra import Mask, Spectra
+from processing.hifi.interpolation import Scheme, Timeline
+from processing.hifi.spectra import SAME_SCALE_MHZ, Mask, Spectra
 from processing.hifi.wbs.comb import fit_comb, pixel_axis
 
 WBS_COMB_SPIKES = FlagType(
@@ -78,11 +78,10 @@ def fit_frequency_scale(
 def apply_frequency_scale(spectra: Spectra, scales: list[Timeline], *, interpolation: Scheme = "linear") -> Spectra:
     """The frequency of each pixel in MHz, from the combs' polynomials interpolated in time."""
     x = pixel_axis(np.arange(spectra.flux.shape[-1]))
-    frequency = np.empty(spectra.flux.shape)
-    for subband, scale in enumerate(scales):
-        used, shares = shares_at(scale.times, spectra.rows["time"], interpolation)
-        frequency[:, subband] = blend(shares, list(polynomial.polyval(x, scale.values[used].T)))
-    return spectra.changed(frequency=frequency)
+    fits = [scale.at(spectra.rows["time"], interpolation)[0] for scale in scales]
+    if max(np.ptp(fit, axis=0).sum() for fit in fits) < SAME_SCALE_MHZ:
+        fits = [fit.mean(axis=0, keepdims=True) for fit in fits]
+    return spectra.changed(frequency=np.stack([polynomial.polyval(x, fit.T) for fit in fits], axis=1))
 
 
 @step("doWbsSubbands")
