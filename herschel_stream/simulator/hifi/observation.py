@@ -9,7 +9,7 @@ import numpy as np
 from herschel_stream.simulator import spacecraft
 from herschel_stream.simulator.hifi import commanding, housekeeping, hrs, patterns, sky, truth, wbs
 from herschel_stream.simulator.hifi.receiver import Scene
-from herschel_stream.simulator.hifi.schedule import ATTENUATORS, COMB, GAP_SECONDS, Schedule, Switching
+from herschel_stream.simulator.hifi.schedule import ATTENUATORS, COMB, GAP_SECONDS, THROW_GHZ, Schedule, Switching
 from herschel_stream.simulator.model import Array, Request, SimulatedObservation
 from processing.calibration.hifi import HifiCalibration, is_up_converted
 from streams.errors import WrongCall
@@ -121,7 +121,8 @@ def observe(kind: str, switching: Switching, request: Request) -> list[Simulated
         lines, targets = sky.lines_in_scan(random, tunings, if_range), np.linspace(*if_range, 2 * sky.LINES + 1)[1::2]
     else:
         lines = sky.lines_at_tuning(random, lo, if_range, scene.seen[0])
-        targets = np.array([abs(line.frequency * scene.seen[0] - lo) for line in lines])
+        between_phases = lo + THROW_GHZ / 2 * any(switching.thrown)
+        targets = np.array([abs(line.frequency * scene.seen[0] - between_phases) for line in lines])
     beside = complex(*random.integers(-1, 2, 2)) if kind == "map" and not 0 < options["size"] < 9 else 0j
     scene = replace(scene, source=sky.Source(lines, random.uniform(0.1, 0.4), step * beside))
 

@@ -45,7 +45,7 @@ class Source:
 
 
 def _line(random: np.random.Generator, frequency: float, sideband: str) -> Line:
-    return Line(float(frequency), random.uniform(0.009, 0.012), random.uniform(20, 40), sideband)
+    return Line(float(frequency), random.uniform(0.009, 0.012), random.uniform(30, 50), sideband)
 
 
 def _spread(random: np.random.Generator, low: float, high: float, count: int) -> Array:

@@ -22,7 +22,7 @@ from processing.hifi.summary import Summary
 Positive = Annotated[float, Field(gt=0)]
 _FWHM = 2 * np.sqrt(2 * np.log(2))
 _LARGE_VOXELS = 4_000_000
-_MOST_VOXELS = 120_000_000  # Writing a cube takes about 20 bytes for each.
+_MOST_VOXELS = 60_000_000  # Making and writing a cube takes about 25 bytes for each.
 
 
 @dataclass(frozen=True)

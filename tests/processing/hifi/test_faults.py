@@ -1,5 +1,7 @@
 """Each fault raises its flag, and the pipeline falls back as docs/hifi.md says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -80,12 +82,23 @@ def test_without_an_orbit_the_product_does_not_claim_the_lsr(observed):
 
 @pytest.mark.parametrize("fault", ["no-housekeeping", "no-load"])
 def test_without_loads_there_are_flags_and_no_spectrum(observed, fault):
-    run = faulty(observed, DBS, {fault: "TSYS CHANNEL_WEIGHTS INTENSITY_CALIBRATION"})
+    run = faulty(observed, DBS, {fault: "TSYS CHANNEL_WEIGHTS INTENSITY_CALIBRATION", "nod-error": "NOD_POINTING"})
     assert run.manifest()["products"] == []
 
 
-def test_a_mispointed_nod_is_flagged(observed):
-    faulty(observed, DBS, {"nod-error": "NOD_POINTING", "no-load": "TSYS"})
+def test_with_a_hundredth_of_the_packets_lost_the_lines_survive(observed, tmp_path):
+    whole, random = observed(DBS), np.random.default_rng(0)
+    data, kept, at = whole.packets.read_bytes(), [], 0
+    while at < len(data):
+        packet = data[at : at + int.from_bytes(data[at + 4 : at + 6]) + 7]
+        kept += [] if random.random() < 0.01 else [packet]
+        at += len(packet)
+    (tmp_path / "lossy").write_bytes(b"".join(kept))
+    herschel_stream.process(tmp_path / "lossy", tmp_path / "store", parameters=LEAN)
+    run = replace(whole, store=tmp_path / "store")
+    assert "UNPAIRED_SPECTRA" in run.flags()
+    for chain in ("WBS-H", "WBS-V", "HRS-H", "HRS-V"):
+        assert_lines(run, chain)
 
 
 def test_a_chain_whose_only_on_block_fits_no_tuning_ends_with_a_flag(observed):
@@ -103,10 +116,9 @@ def test_total_power_without_its_off_is_masked(observed):
 
 def test_a_scan_borrows_a_missing_load_or_off_and_leaves_out_a_spur(observed):
     faults = {"missing-load": "INTENSITY_CALIBRATION", "missing-off": "SUBTRACT_OFF_BASELINE"}
-    options = {"redundancy": 2}
-    assert_lines(faulty(observed, "HifiSScanModeLoadChop", faults, options=options), "WBS-H")
-    run = faulty(observed, "HifiSScanModeDBS", {"spur": "WBS_SPUR"}, options=options)
-    assert run.product(kind="spurs", chain="WBS-H")["frequency"].value == pytest.approx([7880], abs=0.3)
+    run = faulty(observed, "HifiSScanModeLoadChop", faults | {"spur": "WBS_SPUR"}, options={"redundancy": 2})
+    assert_lines(run, "WBS-H")
+    assert run.product(kind="spurs", chain="WBS-H")["frequency"].value == pytest.approx(7880, abs=0.3)
     product = final(run, "WBS-H", "SSB")
     (_, flux, error, _), free = columns(product), line_free(product, run.truth)
     assert np.abs((flux - run.truth["continuum"]) / error)[free].max() < 7

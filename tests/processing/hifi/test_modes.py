@@ -5,7 +5,9 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 
+from agents.work.quick_looks import read_look
 from processing.common.instrument import modes
+from streams.store import Store
 from tests.processing.hifi.examples import LEAN, overlay
 from tests.processing.hifi.lines import assert_lines, columns, final, fit_source, fitted_lines, line_free
 
@@ -26,7 +28,6 @@ OTHER_MODES = {
     "HifiMappingModeFSwitchOTFNoRef": SMALL,
     "HifiMappingModeLoadChopOTF": SMALL,
     "HifiMappingModeLoadChopOTFNoRef": SMALL,
-    "HifiSScanModeFastDBS": {"redundancy": 2},
     "HifiSScanModeFSwitch": {"redundancy": 2},
     "HifiSScanModeFSwitchNoRef": {"redundancy": 2},
     "HifiSScanModeLoadChop": {"redundancy": 2},
@@ -51,7 +52,7 @@ def scan(observed):
 
 def test_every_recipe_is_tested_here():
     own = {mode for mode, instrument in modes().items() if instrument.name == "HIFI"}
-    assert own == {"HifiPointModeDBS", "HifiMappingModeOTF", "HifiSScanModeDBS", *OTHER_MODES}
+    assert own == {"HifiPointModeDBS", "HifiMappingModeOTF", "HifiSScanModeDBS", "HifiSScanModeFastDBS", *OTHER_MODES}
     assert len(own) == 22
 
 
@@ -59,6 +60,11 @@ def assert_recovered(run, chains):
     assert run.flags() == set()
     for chain in chains:
         assert_lines(run, chain)
+        preview = read_look(Store(run.store), run.truth["obsid"], chain).look.preview
+        if "Point" in run.truth["mode"]:  # The quick look is double sideband, so it has half the height.
+            brightest = max(line["peak"] for line in run.truth["lines"])
+            assert preview.values.max() - np.median(preview.values) == pytest.approx(brightest / 2, rel=0.1)
+        assert np.isfinite(preview.values).all()
     for wbs, hrs in zip(chains[:2], chains[2:], strict=False):
         wide, narrow = ([peak for _, peak, _, _ in fitted_lines(run, chain)] for chain in (wbs, hrs))
         assert narrow == pytest.approx(wide, rel=0.03)
@@ -137,8 +143,26 @@ def test_sideband_gains_by_lo_and_if_are_taken_out_of_a_scan(observed, tmp_path)
     shapes = [f"1 {pol} {mhz} {shape}" for pol in "HV" for mhz, shape in ((4000, 0.9), (8000, 1.1))]
     cal = overlay(tmp_path, hifi_sideband_lo=levels, hifi_sideband_if=shapes)
     assert cal.usb_gain("1b", "H", 560, 7000) == pytest.approx(0.385 * 1.05)
-    run = observed("HifiSScanModeDBS", duration=10, options={"redundancy": 2}, calibration=tmp_path, parameters=LEAN)
-    assert_lines(run, "WBS-H")
+    run = observed(
+        "HifiSScanModeFastDBS", duration=10, options={"redundancy": 2}, calibration=tmp_path, parameters=LEAN
+    )
+    assert_recovered(run, CHAINS[:2])
+
+
+def test_the_other_options_of_the_steps_give_the_same_lines(observed):
+    parameters = {
+        **LEAN,
+        **{f"{name}.interpolation": "spline" for name in ("doWbsZero", "doWbsFreq", "doFluxHotCold", "doOffSubtract")},
+        **{f"{name}.enabled": True for name in ("doFilterLoads", "doRadialVelocity", "fitBaseline")},
+        "doWbsDark.kind": "average", "doHrsWindow.window": "hanning", "doHrsSymm.zeros": "power",
+        "doChannelWeights.definition": "integration", "mkOffSmooth.mode": "fitter", "doAvg.variant": "flux",
+        "doFreqGrid.scheme": "trapezoidal", "doFreqGrid.width": 0.4, "doStitch.variant": "average",
+    }
+    run = observed(
+        "HifiPointModeLoadChop", duration=10, options={"hrs": "wide", "integration": 4}, parameters=parameters
+    )
+    assert_recovered(run, CHAINS)
+    assert np.diff(final(run, "WBS-H", "USB")["frequency"].value) == pytest.approx(0.0004)
 
 
 def test_spectral_cube_opens_the_cubes(otf):
