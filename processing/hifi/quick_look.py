@@ -21,10 +21,9 @@ _BINNED = 4
 
 def _difference(block: Spectra, state: dict[str, Any]) -> Array | None:
     """The counts of the source that a science block shows, if it shows any."""
-    if block.bbtype == Block.TOTAL_POWER_OFF:
-        state["off"] = block.flux.mean(axis=0)
-    if block.bbtype == Block.TOTAL_POWER_ON and "off" in state:
-        return np.asarray(block.flux.mean(axis=0) - state["off"])
+    if block.bbtype in (Block.TOTAL_POWER_ON, Block.TOTAL_POWER_OFF):
+        state["on" if block.bbtype == Block.TOTAL_POWER_ON else "off"] = block.flux.mean(axis=0)
+        return np.asarray(state.pop("on") - state["off"]) if "on" in state and "off" in state else None
     is_source = commanded_source(block.rows)
     if block.bbtype in (Block.LOAD_CHOP_OFF, Block.FSWITCH_OFF) or is_source.all() or not is_source.any():
         return None

@@ -16,7 +16,7 @@ parts:
 
   # Level 1.
   - &structure [checkDataStructure, checkFreqGrid]
-  - &loads [{step: doFilterLoads, enabled: false}, mkFluxHotCold, collectOffSpectra, doChannelWeights]
+  - &loads [{step: doFilterLoads, chains: WBS-*, enabled: false}, mkFluxHotCold, collectOffSpectra, doChannelWeights]
   - &frame
     - undoUpConversion
     - doHebCorrection

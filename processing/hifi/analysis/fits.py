@@ -82,15 +82,19 @@ def _strongest(mhz: Array, residual: Array, periods: tuple[float, float]) -> flo
 def fit_standing_waves(
     spectra: Spectra, periods: tuple[float, float], waves: int, degree: int, windows: Windows = ()
 ) -> Array:
-    """The sum of the strongest sines with periods in a range in MHz, fitted together with a polynomial."""
+    """The sum of the strongest sines with periods in a range in MHz, fitted together with a polynomial.
+
+    A period that is longer than the subband would take the continuum for a wave, and is not tried.
+    """
     if not 2 * spectra.spacing < min(periods) <= max(periods) < np.inf:
         raise ParameterError("a standing wave's period must be over two channels")
 
     def model(mhz: Array, flux: Array, allowed: Array) -> Array:
         mhz, terms = mhz - mhz[0], _polynomials(mhz, degree)
-        for _ in range(waves):
+        tried = min(periods), min(max(periods), float(np.ptp(mhz[allowed])))
+        for _ in range(waves if tried[0] <= tried[1] else 0):
             used = _without_lines(terms, flux, allowed)
-            phase = 2 * np.pi * mhz * _strongest(mhz[used], (flux - _fitted(terms, flux, used))[used], periods)
+            phase = 2 * np.pi * mhz * _strongest(mhz[used], (flux - _fitted(terms, flux, used))[used], tried)
             terms = np.column_stack([terms, np.cos(phase), np.sin(phase)])
         coefficients = _least_squares(terms, flux, _without_lines(terms, flux, allowed))
         return np.asarray((terms * coefficients)[:, degree + 1 :].sum(axis=1))

@@ -128,7 +128,10 @@ def measure_loads(
 
 @step("doFilterLoads")
 def filter_loads(spectra: Spectra, *, periods: tuple[float, float] = (85.0, 105.0)) -> Spectra:
-    """Take out of each load spectrum the strongest standing wave with a period in that range, in MHz."""
+    """Take out of each load spectrum the strongest standing wave with a period in that range, in MHz.
+
+    A subband must hold some ten periods, or the wave cannot be told from the bandpass.
+    """
     if spectra.bbtype != Block.HOT_COLD:
         return spectra
     return spectra.changed(flux=spectra.flux - fit_standing_waves(spectra, periods, waves=1, degree=12))

@@ -14,6 +14,7 @@ from processing.common.products import Product, table_hdu
 from processing.common.series import Series
 from processing.common.steps import Result, step
 from processing.hifi.spectra import Block, Mask, Spectra
+from processing.hifi.summary import LO_TOLERANCE_GHZ
 
 WBS_SPUR = FlagType(
     "WBS_SPUR",
@@ -84,11 +85,11 @@ def mask_spurs(
     sigma: Annotated[float, Field(gt=0)] = 10.0,
     fwhm: Annotated[float, Field(ge=1)] = 15.0,
 ) -> Result:
-    """Mask spurs in the load blocks, from where the bandpass takes them to the spectra, and list them in `spurs`.
+    """Mask the spurs of each load block in every block of its tuning, and list them in the product `spurs`.
 
     `threshold` is in counts. `fwhm`, in channels, is where each fit starts.
     """
-    masks, listed, flags = {}, [], []
+    masks, listed, flags = [], [], []
     for index in (index for index, bbtype in enumerate(bbtypes) if bbtype == Block.HOT_COLD):
         block = blocks[index]
         cold = block.select(cal.chopper_positions(block.rows["chopper"]) == "COLD")
@@ -101,10 +102,14 @@ def mask_spurs(
                 listed.append((lo, subband + 1, spur.centre, mhz, spur.amplitude, spur.width * block.spacing))
                 flags.append(WBS_SPUR(f"{block.label} has a spur at {mhz:.1f} MHz with the LO at {lo:.3f} GHz"))
         if where.any():
-            masks[index] = where
+            masks.append((block.rows["lo"].min(), where))
     if not listed:
         return Result()
     units = {"lo": "GHz", "subband": None, "channel": None, "frequency": "MHz", "amplitude": "count", "width": "MHz"}
     columns = {name: (values, units[name]) for name, values in zip(units, zip(*listed, strict=True), strict=True)}
-    marked = Series(len(blocks), lambda i: blocks[i].masked(masks[i], Mask.SPUR) if i in masks else blocks[i])
-    return Result(marked, flags, [Product("spurs", [table_hdu("SPURS", columns)])])
+
+    def marked(block: Spectra) -> Spectra:
+        own = [where for lo, where in masks if abs(block.rows["lo"].min() - lo) <= LO_TOLERANCE_GHZ]
+        return block.masked(np.logical_or.reduce(own), Mask.SPUR) if own else block
+
+    return Result(blocks.map(marked), flags, [Product("spurs", [table_hdu("SPURS", columns)])])

@@ -154,9 +154,15 @@ def test_the_other_options_of_the_steps_give_the_same_lines(observed):
         **LEAN,
         **{f"{name}.interpolation": "spline" for name in ("doWbsZero", "doWbsFreq", "doFluxHotCold", "doOffSubtract")},
         **{f"{name}.enabled": True for name in ("doFilterLoads", "doRadialVelocity", "fitBaseline")},
-        "doWbsDark.kind": "average", "doHrsWindow.window": "hanning", "doHrsSymm.zeros": "power",
-        "doChannelWeights.definition": "integration", "mkOffSmooth.mode": "fitter", "doAvg.variant": "flux",
-        "doFreqGrid.scheme": "trapezoidal", "doFreqGrid.width": 0.4, "doStitch.variant": "average",
+        "doWbsDark.kind": "average",
+        "doHrsWindow.window": "hanning",
+        "doHrsSymm.zeros": "power",
+        "doChannelWeights.definition": "integration",
+        "mkOffSmooth.mode": "fitter",
+        "doAvg.variant": "flux",
+        "doFreqGrid.scheme": "trapezoidal",
+        "doFreqGrid.width": 0.4,
+        "doStitch.variant": "average",
     }
     run = observed(
         "HifiPointModeLoadChop", duration=10, options={"hrs": "wide", "integration": 4}, parameters=parameters
