@@ -142,13 +142,13 @@ class PhotometerCalibration(PacsCalibration):
     @_remembered
     def pixel_corners(self, band: str, angle: float) -> Array:
         """Arcseconds from the field's centre at a chopper angle in degrees, by (y or z, corner, row, column)."""
-        return self.to_field(band, *self._focal_plane(band), angle)
+        u, v = self._focal_plane(band)
+        return self.to_field(band, u, v, angle)
 
     def to_field(self, band: str, u: Any, v: Any, angle: Any) -> Array:
         """y and z = Σ a_ijk uⁱ vʲ angleᵏ, in arcseconds, from millimetres in the focal plane and degrees."""
-        return np.array(
-            [polynomial.polyval3d(*np.broadcast_arrays(u, v, angle), one) for one in self._distortion(band)]
-        )
+        u, v, angle = np.broadcast_arrays(u, v, angle)
+        return np.array([polynomial.polyval3d(u, v, angle, one) for one in self._distortion(band)])
 
     @_remembered
     def _distortion(self, band: str) -> list[Array]:
@@ -186,7 +186,6 @@ class PhotometerCalibration(PacsCalibration):
             return filters
         frequencies = np.fft.rfftfreq(1 << 14, SAMPLE_SECONDS)
         lags = np.fft.irfft(frequencies / (frequencies + self.band(band)["knee"]))[: _NOMINAL_LAGS + 1]
-        lags[0] = -2 * lags[1:].sum() * 1.001  # Cut short, the filter would give an offset a weight of its own.
         return np.tile(lags, (detectors, 1))
 
     def _matrices(self, band: str) -> Iterator[tuple[tuple[slice, slice], dict[str, float]]]:

@@ -27,10 +27,11 @@ def unfold_beams(frames: Frames, *, beams: Literal["first", "coincident", "all"]
     where the two positive beams see one sky: each gets half the difference.
     """
     described = frames.status["beams"]
-    chosen = {"first": [0], "coincident": np.flatnonzero(described[0, :, -1] > 0), "all": range(described.shape[1])}
-    image, beam = np.repeat(np.arange(len(frames)), len(chosen[beams])), np.tile(chosen[beams], len(frames))
+    signs = described[0, :, -1]
+    chosen = np.flatnonzero({"first": np.arange(len(signs)) == 0, "coincident": signs > 0, "all": signs != 0}[beams])
+    image, beam = np.repeat(np.arange(len(frames)), len(chosen)), np.tile(chosen, len(frames))
     columns = dict(zip(BEAM_COLUMNS, described[image, beam].T, strict=True))
-    frames, copies = frames.select(image), len(chosen[beams]) if beams == "coincident" else 1
+    frames, copies = frames.select(image), len(chosen) if beams == "coincident" else 1
     signal = frames.signal * (columns.pop("sign")[:, None, None] / copies).astype(np.float32)
     # Copies that fall on one place share their noise, so it must not average down between them.
     return frames.changed(signal=signal, noise=np.sqrt(frames.variance / copies)).with_status(**columns)
@@ -108,7 +109,7 @@ def scan_speeds(frames: Frames) -> Array:
     steps = np.diff(unit_vectors(frames.status["ra"], frames.status["dec"]), axis=0)
     seconds = np.pad(np.diff(frames.status["time"]), 1, constant_values=np.inf)
     speeds = np.pad(np.sqrt((steps**2).sum(axis=1)), 1) / ARCSEC / seconds
-    return np.where(seconds[:-1] < seconds[1:], speeds[:-1], speeds[1:])
+    return np.asarray(np.where(seconds[:-1] < seconds[1:], speeds[:-1], speeds[1:]))
 
 
 @step("filterSlew")

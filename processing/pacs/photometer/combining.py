@@ -10,6 +10,7 @@ from processing.common.inputs import Observation
 from processing.common.steps import Result, step
 from processing.pacs.photometer.madmap import madmap
 from processing.pacs.photometer.sky_map import SkyMap, added, same_pixels
+from processing.pacs.photometer.tod import Segment
 
 PHOT_UNCOMBINED = FlagType(
     "PHOT_UNCOMBINED",
@@ -37,10 +38,12 @@ def combine_scans(
     total = replace(total, cards={**own.cards, **(alerted[0] if alerted else {}), **members}, tod=None)
     if own.tod is None:
         return Result(total, flags)
-    segments, joined = [], []
+    segments: list[Segment] = []
+    joined = []
     for obsid, one in [*found.items(), (obs.obsid, own)]:
         if one.tod is not None and same_pixels(one.tod.segments[0].grid, own.tod.segments[0].grid):
-            segments, joined = segments + one.tod.segments, [*joined, obsid]
+            segments += one.tod.segments
+            joined.append(obsid)
         else:
             flags.append(PHOT_UNCOMBINED(f"MADmap did not run on observation {obsid} with these pixels"))
     cards = {f"OBSID{place:03}": obsid for place, obsid in enumerate(joined, 1)}

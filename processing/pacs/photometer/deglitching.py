@@ -71,7 +71,7 @@ def deglitch_by_wavelets(
     holder_min: float = -1.9,
     holder_max: float = -0.3,
     correlation: float = 0.9,
-    threshold: float = 3.7,
+    threshold: float = 3.4,
     protect_sources: bool = True,
     correct: bool = False,
 ) -> Result:

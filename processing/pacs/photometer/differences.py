@@ -10,7 +10,7 @@ from processing.pacs.photometer.frames import Frames, groups_of
 
 def coverage_of(frames: Frames) -> Array:
     """The unmasked readouts behind each value."""
-    return (frames.mask == 0).astype(np.float32) if frames.coverage is None else frames.coverage * (frames.mask == 0)
+    return np.asarray((frames.mask == 0) * (np.float32(1) if frames.coverage is None else frames.coverage))
 
 
 def difference(first: Frames, second: Frames) -> Frames:

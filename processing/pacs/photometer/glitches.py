@@ -34,7 +34,7 @@ def significant_samples(
         planes = np.ascontiguousarray(median_transform(own, halves))
         excess[part] = coarse = own - planes[-1]
         noise[part[1]] = sigma = np.maximum(clipped_rms(coarse, good), np.float32(least_noise))
-        support[part] = _support(own, planes, good, sigma, factors, np.float32(least_noise))
+        support[part] = _support(own, planes, good, sigma, factors, float(least_noise))
     return support, excess, filled(noise)
 
 

@@ -6,7 +6,7 @@ sorted window, where it is five times faster. The operations only copy values, s
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped,unused-ignore]
 from numba import types
 from numba.extending import intrinsic, models, register_model
 

@@ -1,7 +1,7 @@
 """Level 0: the frames of a block as a cube with its status table."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field as Limits
@@ -55,7 +55,7 @@ def read_frames(block: RawBlock, telemetry: Telemetry, chain: str) -> Frames:
     for sample in range(1, samples):
         signal[:, sample] += signal[:, sample - 1]
     signal *= np.array([_resolution(frame) for frame in frames], np.float32)[:, None, None, None]
-    per_frame = {
+    per_frame: dict[str, list[Any]] = {
         "own": [frame.number in block.numbers for frame in frames],
         "bolst": [frame.fields["bolst"] for frame in frames],
         "resolution": [_resolution(frame) for frame in frames],

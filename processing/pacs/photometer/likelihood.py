@@ -15,8 +15,9 @@ _CHUNK = 32  # Timelines in one transform, so that they stay in the cache.
 class InverseNoise:
     """N⁻¹ for timelines of one length: for each detector a band matrix with its filter's lags, applied by FFT.
 
-    A sample whose pixel is negative is missing, and so is all beyond the ends. A lag that reaches one is added to the
-    diagonal. So the filter weighs an offset no more beside a gap than elsewhere, and drifts do not leak in there.
+    A sample whose pixel is negative is missing, and so is all beyond the ends. The diagonal is set so that each row
+    sums to zero over the samples that are there. So a detector's offset, which is not known, has no weight, not even
+    beside a gap, and the map has no zero level.
     """
 
     def __init__(self, filters: Array, pixels: Array) -> None:
@@ -29,9 +30,7 @@ class InverseNoise:
         for rows in self.chunks():
             present = np.zeros((len(pixels[rows]), self._length))
             present[:, : pixels.shape[1]] = pixels[rows] >= 0
-            self._mending[rows] = (
-                self._spectra[self._which[rows], :1] - self._convolved(present, rows)[:, : pixels.shape[1]]
-            )
+            self._mending[rows] = -self._convolved(present, rows)[:, : pixels.shape[1]]
         self._zero_lag = filters[:, :1]
 
     def chunks(self) -> Iterator[slice]:

@@ -27,6 +27,9 @@ PHOT_MADMAP_UNCONVERGED = FlagType(
 )
 _UNCONVERGED = 1e-3
 _NOISE_ITERATIONS = 15
+_LARGEST_PIXEL = (
+    3.2  # Arcseconds, by default. The sky's slope within a pixel counts as noise: 6.4 costs 3% of the flux.
+)
 
 
 @step("runMadMap", "chain")
@@ -45,7 +48,9 @@ def run_madmap(
 
     P puts each sample in one pixel, and N⁻¹ is the calibration's inverse noise filter. All samples are held in memory.
     """
-    like = centred_grid(obs.ra, obs.dec, map_pixel_size(pixel_size, obs, cal, chain), angle)
+    like = centred_grid(
+        obs.ra, obs.dec, pixel_size or min(map_pixel_size(None, obs, cal, chain), _LARGEST_PIXEL), angle
+    )
     segments = make_segments((remove_slews(frames, obs) for frames in blocks), like)
     if not any((segment.pixels >= 0).any() for segment in segments):
         return Result()

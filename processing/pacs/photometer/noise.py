@@ -15,7 +15,7 @@ _LEAST_SAMPLES = 12
 
 def clipped_rms(values: Array, usable: Array) -> Array:
     """The rms about zero of each timeline, clipped again and again until it settles. It is 0 with too few samples."""
-    rms = np.full(values.shape[1], np.inf, np.float32)
+    rms: Array = np.full(values.shape[1], np.inf, np.float32)
     for _ in range(_ROUNDS):
         before, rms = rms, rms_within(values, usable, CLIP_SIGMAS * rms) / np.float32(_CLIPPED_SHARE)
         if (rms >= 0.9 * before).all():

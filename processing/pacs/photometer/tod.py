@@ -44,7 +44,7 @@ class Tod:
 
 
 def make_segments(blocks: Iterable[Frames], like: SkyGrid) -> list[Segment]:
-    """makeTodArray. Each detector's median over a segment is taken off, since its offset is not known."""
+    """makeTodArray. Each detector's median over a segment is taken off, for the naive map."""
     return [_segment(run, like) for run in _runs(blocks)]
 
 

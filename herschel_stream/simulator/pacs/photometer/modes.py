@@ -68,13 +68,14 @@ def _draw_target(request: Request, places: list[tuple[float, float]], spread: fl
     random, options = request.random(0), request.options
     ra, dec = random.uniform(0, 360), math.degrees(math.asin(random.uniform(-0.95, 0.95)))
     angle = random.uniform(0, 360) * (not options["xy_stage"])
-    sources = []
+    sources: list[Source] = []
     for place in places:
         offset = complex(*(place + random.uniform(-spread, spread, 2))) * np.exp(-1j * math.radians(angle))
         flux = (
             5000.0 if "saturation" in request.faults and not sources else options["flux"] * 2 ** random.uniform(-1, 1)
         )
-        sources.append(Source(*map(float, spacecraft.offset_from(ra, dec, offset.real, offset.imag)), flux))
+        at_ra, at_dec = spacecraft.offset_from(ra, dec, offset.real, offset.imag)
+        sources.append(Source(float(at_ra), float(at_dec), flux))
     truth: dict[str, Any] = {
         "sources": [{"ra_deg": s.ra, "dec_deg": s.dec, "flux_jy": s.flux} for s in sources if s.flux]
     }

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, toeplitz
+
+import herschel_stream
+from processing.pacs.photometer.likelihood import InverseNoise, solve
+from tests.observing import observe
+from tests.processing.pacs.photometer.photometry import offsets, scatter_over_error
+
+WITH_MADMAP = {"runMadMap.enabled": True}
+
+
+def test_it_agrees_with_a_dense_solve():
+    random, filters = np.random.default_rng(0), np.array([[1.0, -0.3, -0.1, -0.05], [2.0, -0.5, 0.05, -0.2]])
+    pixels, data = random.integers(-1, 9, (2, 50)).astype(np.int32), random.normal(size=(2, 50))
+    blocks = []
+    for lags, present in zip(filters, pixels >= 0, strict=True):
+        band = toeplitz(np.pad(lags, (0, 46)))[present][:, present]
+        blocks.append(band + np.diag(-band.sum(axis=1)))
+    inverse_noise, pointing = block_diag(*blocks), np.eye(9)[pixels[pixels >= 0]]
+    dense = np.linalg.pinv(pointing.T @ inverse_noise @ pointing) @ pointing.T @ inverse_noise @ data[pixels >= 0]
+    solution = solve([InverseNoise(filters, pixels)], [data], 10, 1e-6, 50)
+    np.testing.assert_allclose(solution.sky[:9] - solution.sky[:9].mean(), dense, atol=1e-5)
+    assert (solution.sky[9], solution.residual < 1e-6) == (0, True)
+
+
+def extended_flux(product, truth):
+    """The flux of the true Gaussian that fits best, above a free level."""
+    squared = np.hypot(*offsets(product, truth["ra_deg"], truth["dec_deg"])) ** 2
+    variance, pixel = (truth["fwhm_arcsec"] / 2.355) ** 2, abs(product.wcs.wcs.cdelt[0]) * 3600
+    model, seen = np.exp(-squared / (2 * variance)) * pixel**2 / (2 * np.pi * variance), product["coverage"].value > 0
+    return np.polyfit(model[seen], product["image"].value[seen], 1, w=np.sqrt(product["coverage"].value[seen]))[0]
+
+
+@pytest.mark.parametrize("calibration", ["nominal", "flight"])
+def test_it_keeps_the_extended_emission_that_the_high_pass_removes(observed, request, calibration):
+    folder = request.getfixturevalue("flight") if calibration == "flight" else None
+    options = {"flux": 0, "extended_flux": 300, "extended_fwhm": 150}
+    run = observed("PacsPhotoScanMap", duration=90, calibration=folder, options=options, parameters=WITH_MADMAP)
+    for band in ("blue", "red"):
+        filtered, likely = (
+            extended_flux(run.product(level="2.5", chain=band, variant=variant), run.truth["extended"]) / 3
+            for variant in (None, "madmap")
+        )
+        assert filtered < 85
+        assert abs(likely - 100) < 0.1 * (100 - filtered)
+    assert run.flags() == set()
+
+
+def test_its_error_map_matches_the_scatter_and_too_few_iterations_are_flagged(tmp_path):
+    run = observe(tmp_path, "PacsPhotoScanMap", duration=20, options={"flux": 0}, parameters=WITH_MADMAP)
+    ratios = [scatter_over_error(run, band, variant="madmap") for band in ("blue", "red")]
+    assert ratios == pytest.approx([1, 1], abs=0.2)
+    assert set(run.product(level="2", chain="red", variant="madmap").datasets) >= {
+        "image",
+        "naive",
+        "coverage",
+        "error",
+    }
+    hurried = {"runMadMap.enabled": True, "runMadMap.max_iterations": 1, "runMadMap.pixel_size": 5.0}
+    herschel_stream.reprocess(run.store, run.truth["obsid"], from_level="1", parameters=hurried)
+    assert run.flags() == {"PHOT_MADMAP_UNCONVERGED", "PHOT_UNCOMBINED"}
