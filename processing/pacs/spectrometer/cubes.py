@@ -76,7 +76,7 @@ def by_spaxel(array: Array) -> Array:
 
 def as_field(array: Array) -> Array:
     """From module and sample to sample, z and y."""
-    return array.T.reshape(-1, 5, 5)
+    return np.ascontiguousarray(array.T).reshape(-1, 5, 5)
 
 
 @step("specFrames2PacsCube", scope="chain")

@@ -83,7 +83,8 @@ class CubeSums:
         self.flux *= scale
         np.multiply(np.sqrt(self.variance), scale, out=self.variance)
         self.flag[~seen] = Mask.NOT_OBSERVED
-        image, error, flag = (a.T.reshape(-1, *self.sky.shape) for a in (self.flux, self.variance, self.flag))
+        # astropy writes an array that is not contiguous one value at a time.
+        image, error, flag = (a.T.copy().reshape(-1, *self.sky.shape) for a in (self.flux, self.variance, self.flag))
         spectral = {
             "CTYPE3": "WAVE",
             "CUNIT3": "um",
