@@ -25,6 +25,7 @@ NO_CENTRAL_SPECTRUM = FlagType(
     "No usable spaxel lies on the target, so a line has a cube but no spectrum.",
     "Check the pointing, and take a spectrum from the cube.",
 )
+PARTIAL = 1 << 16  # The flag of a channel in which some of the central spaxels are empty.
 _MIN_SHARE = 0.5  # Of what the central spaxels would catch if none of them were empty in a channel.
 _MIN_CAUGHT = 0.1  # Of a point source's flux.
 
@@ -67,7 +68,7 @@ def extract_spectrum(
             share = beam if point_source else np.full(beam.shape, 1 / len(beam))
             parts = binned.flux[central], binned.variance[central], share * filled, beam * filled, beam
             sums += np.sum(parts, axis=1)
-            flag |= np.bitwise_or.reduce(binned.flag[central] * filled)
+            flag |= np.bitwise_or.reduce(np.where(filled, binned.flag[central], PARTIAL))
         flux, variance, share, caught, whole = sums
         kept = np.flatnonzero((caught > _MIN_SHARE * whole) & (caught > _MIN_CAUGHT))[::-1]
         if not len(kept):

@@ -14,14 +14,16 @@ from processing.pacs.spectrometer.masks import Mask, active_bits
 from processing.pacs.spectrometer.structure import plateau_starts
 from processing.pacs.status import NOD_B
 
+_EMPTY = int(Mask.NOT_OBSERVED)
 _MEDIAN_EFFICIENCY = np.sqrt(np.pi / 2)
 
 
 def mean_of_groups(frames: Frames, group: Array) -> Frames:
     """The weighted mean of each group's valid samples. `group` numbers them from 0, and -1 leaves a sample out.
 
-    A mean carries the masks of the samples that it used, or of all if it could use none. The status is that of
-    the group's last sample, where the mechanisms have settled, with the mean time of those that had.
+    A mean carries the masks of the samples that it used. If it could use none it has those of all, and NOT_OBSERVED,
+    which no later step can switch off. The status is that of the group's last sample, where the mechanisms have
+    settled, with the mean time of the settled ones.
     """
     members = np.flatnonzero(group >= 0)
     last = np.zeros(group.max() + 1, np.int64)
@@ -55,7 +57,7 @@ def _weighted_means(
             if weight[own] > 0:
                 mean[row, own], noise[row, own] = total[own] / weight[own], 1 / np.sqrt(weight[own])
             else:
-                bits[row, own] = unused[own]
+                bits[row, own] = unused[own] | _EMPTY
     return mean, noise, bits
 
 

@@ -20,7 +20,7 @@ NOD_MISSING = FlagType(
     "PACS_SPEC_NOD_MISSING",
     "warning",
     "A scan lacks its other nod. It is left out if a pair covers its wavelengths, and else used alone as UNREFERENCED.",
-    "Replay the missing packets. Where one nod is used alone, lines are right and the continuum is not.",
+    "Replay the missing packets. Where one nod is used alone, trust lines, but not continuum or errors.",
 )
 OFF_MISSING = FlagType(
     "PACS_SPEC_OFF_MISSING",

@@ -19,7 +19,7 @@ NO_SCIENCE = FlagType(
 )
 _CALIBRATION_OBCP = 13
 _SETTINGS = ("line", "off", "capacitance")
-_UNITS = {"start_time": "s", "end_time": "s"}
+_UNITS = {"start_time": "s", "end_time": "s", "start_utc": "s"}
 
 
 @step("detectCalibrationBlock")
@@ -55,9 +55,16 @@ def plateau_starts(status: Status) -> Array:
 @step("findBlocks", scope="chain")
 def list_blocks(blocks: Series[Frames]) -> Result:
     """The product `blocks`: a row for each change of procedure, pointing, line, scan direction or capacitance."""
-    tables = [find_blocks(frames.status, _SETTINGS) for frames in blocks]
+    tables = [_block_table(frames.status) for frames in blocks]
     columns = {name: (np.concatenate([table[name] for table in tables]), _UNITS.get(name)) for name in tables[0]}
     return Result(products=[Product("blocks", [table_hdu("BLOCKS", columns)])])
+
+
+def _block_table(status: Status) -> Status:
+    table = find_blocks(status, _SETTINGS)
+    if "utc" in status:
+        table["start_utc"] = status["utc"][np.searchsorted(status["index"], table["first"])]
+    return table
 
 
 @step("pacsSliceContext", scope="chain")

@@ -100,7 +100,7 @@ def _mode(name: str, method: Method, pixels: float, duration: float, **options: 
 MODES = [
     _mode("PacsLineChopNod", "chop", LINE_STEP, 112.0, steps=11),
     _mode("PacsRangeChopNod", "chop", RANGE_STEP, 216.0, steps=24),
-    _mode("PacsSedChopNod", "chop", SED_STEP, 1024.0, band="B2A"),
+    _mode("PacsSedChopNod", "chop", SED_STEP, 1008.0, band="B2A"),
     _mode("PacsLineWaveSwitch", "switch", LINE_STEP, 158.0, steps=11),
     _mode("PacsRangeOffMap", "stare", RANGE_STEP, 482.0, steps=16, raster=2),
     _mode("PacsLineRaster", "chop", LINE_STEP, 388.0, steps=11, raster=2),

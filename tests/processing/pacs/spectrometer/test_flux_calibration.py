@@ -118,7 +118,7 @@ def test_a_plateau_is_the_weighted_mean_of_its_valid_samples():
     frames = frames.masked(Mask.GLITCH, np.array([1, 0, 0, 1, 1], bool)).masked(Mask.OBSWERR, np.arange(5) == 1)
     means = plateaus.average_plateaus(frames)
     assert (means.signal[1, 1, 0], means.noise[1, 1, 0]) == pytest.approx((1.6, 1 / np.sqrt(1.25)))
-    assert means.mask[1, 1].tolist() == [Mask.OBSWERR, Mask.GLITCH]
+    assert means.mask[1, 1].tolist() == [Mask.OBSWERR, Mask.GLITCH | Mask.NOT_OBSERVED]
 
 
 @pytest.mark.parametrize("parameters", [{"statistic": "median"}, {"sigma_clip": 4.0}])

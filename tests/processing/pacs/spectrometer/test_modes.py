@@ -1,6 +1,7 @@
 """Each mode from packets to products, against the simulator's truth."""
 
 from dataclasses import replace
+from datetime import datetime
 from itertools import compress
 
 import numpy as np
@@ -97,6 +98,15 @@ def test_each_line_and_raster_position_is_a_slice_and_each_line_a_cube(observed)
     products = observed("PacsLineRaster").manifest()["products"]
     slices = [entry["variant"] for entry in products if (entry["kind"], entry["chain"]) == ("spaxels", "red")]
     assert slices == [f"line0-raster{n}" for n in range(4)]
+
+
+def test_the_block_table_lists_the_sequence_with_its_utc(observed):
+    table = observed("PacsLineChopNod").product(kind="blocks", chain="red")
+    assert np.asarray(table["obcp"]).tolist() == [13, 27, 27, 27, 27, 13]
+    assert np.asarray(table["nod"]).tolist() == [0, 1, 1, 2, 2, 0]
+    assert np.asarray(table["down"]).tolist() == [0, 0, 1, 0, 1, 0]
+    start = datetime.fromisoformat(table.meta["DATE-OBS"] + "Z").timestamp()
+    assert np.asarray(table["start_utc"])[0] - start == pytest.approx(2 + 1 / 16 + 0.25, abs=0.01)
 
 
 def test_one_packet_in_a_hundred_lost_costs_samples_but_not_the_line(observed, tmp_path):

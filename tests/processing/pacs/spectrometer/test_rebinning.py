@@ -110,6 +110,15 @@ def test_without_the_point_source_correction_the_spectrum_is_the_sum_of_its_spax
     assert result.products[0].hdus[0].data["flux"] == pytest.approx(2 * spaxels**2)
 
 
+def test_a_channel_that_lacks_a_spaxel_is_scaled_up_and_flagged():
+    cubes = cubes_of(2.0)
+    cubes.slices[0].mask[11, WAVELENGTH[11] < 158] = Mask.SATURATION
+    result = central_spectrum.extract_spectrum(cubes, grids_of(cubes)[0], CAL, OBS, point_source=False)
+    table = result.products[0].hdus[0].data
+    assert table["flux"] == pytest.approx(18)
+    assert table["flag"][[0, -1]].tolist() == [0, central_spectrum.PARTIAL]
+
+
 def test_a_field_beside_the_target_has_no_spectrum():
     cubes = cubes_of(2.0, y=60.0)
     result = central_spectrum.extract_spectrum(cubes, grids_of(cubes)[0], CAL, OBS)
