@@ -77,7 +77,7 @@ def median_deglitching():
     (ours, mine), (peer, theirs) = race(
         lambda: glitches.significant_samples(values, usable, SCALES, NSIGMA)[0], lambda: _scipy_support(rows)
     )
-    differing = int((mine.T != theirs).sum())
+    differing = int((theirs != mine.T).sum())
     check = f"{differing} of {theirs.sum()} flags differ, where a sample rounds across the threshold"
     details = {"ns a sample": round(ours / values.size * 1e9, 1)}
     return [

@@ -26,7 +26,7 @@ PHOT_MADMAP_UNCONVERGED = FlagType(
     "Reprocess with a higher runMadMap.max_iterations.",
 )
 _UNCONVERGED = 1e-3
-_NOISE_ITERATIONS = 15
+_NOISE_TOLERANCE = 1e-4
 _LARGEST_PIXEL = (
     3.2  # Arcseconds, by default. The sky's slope within a pixel counts as noise: 6.4 costs 3% of the flux.
 )
@@ -74,9 +74,11 @@ def madmap(tod: Tod, cal: PhotometerCalibration, band: str, cards: dict[str, Any
     signs = np.resize(np.array([1, -1], np.float32), len(filters))[:, None]
     sky = solution.sky.astype(np.float32)
     flipped = [(values - sky[weight.pixels]) * signs for weight, values in zip(weights, data, strict=True)]
-    noise = solve(weights, flipped, size, tod.tolerance, _NOISE_ITERATIONS).sky * np.sqrt(hits)
-    sigma = 1.4826 * np.median(np.abs(noise[hits > 0]))
-    image = solution.sky - np.median(solution.sky[hits > 0])
+    noise = solve(weights, flipped, size, _NOISE_TOLERANCE, tod.iterations).sky
+    seen = hits > 0
+    fitted = hits.sum() / max(hits.sum() - seen.sum(), 1)  # The residuals lack what the map has taken up.
+    sigma = np.sqrt(fitted * np.mean((noise[seen] - np.median(noise[seen])) ** 2 * hits[seen]))
+    image = solution.sky - np.median(solution.sky[seen])
     cards = cards | {
         "WAVELNTH": (cal.band(band)["wavelength"], "[um] reference wavelength of the band"),
         "PCGITER": (solution.iterations, "iterations of conjugate gradients"),

@@ -66,7 +66,7 @@ def average_plateaus(frames: Frames, *, sigclip: Annotated[float, Field(ge=0)] =
     clean |= present & ~clean.any(axis=1, keepdims=True)
     middle = rows[np.arange(len(rows)), (clean.cumsum(axis=1) * 2 >= clean.sum(axis=1, keepdims=True)).argmax(axis=1)]
     reduced = {name: column[middle] for name, column in status.items()}
-    reduced["chop_fpu_angle"] = (status["chop_fpu_angle"][rows] * clean).sum(axis=1) / clean.sum(axis=1)
+    reduced["chop_fpu_angle"] = masked_median(status["chop_fpu_angle"][rows], clean)
     reduced |= {"index": status["index"][starts], "samples": lengths}
     return frames.changed(signal=mean, mask=mask, noise=np.sqrt(variance), coverage=count, status=reduced)
 
@@ -75,7 +75,7 @@ def masked_median(samples: Array, valid: Array) -> Array:
     """Along the second axis, and 0 where nothing is valid."""
     ordered, count = np.sort(np.where(valid, samples, np.inf), axis=1), valid.sum(axis=1, keepdims=True)
     low, high = (np.take_along_axis(ordered, place, axis=1) for place in (np.maximum(count - 1, 0) // 2, count // 2))
-    return np.asarray(np.where(count > 0, (low + high) / 2, 0)[:, 0], np.float32)
+    return np.asarray(np.where(count > 0, (low + high) / 2, 0)[:, 0], samples.dtype)
 
 
 def _median_inefficiency(count: Array) -> Array:

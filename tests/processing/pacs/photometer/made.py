@@ -20,8 +20,16 @@ def frames_of(signal, band="red", unit="Jy", **status):
         "index": np.arange(count),
         **dict.fromkeys(("nod", "nod_cycle", "plateau", "cal_source", "bolst"), 0),
         **dict.fromkeys(("chop_fpu_angle", "position_angle"), 0.0),
-        **{"obcp": 7, "label": 1, "raster": 1, "own": True, "pointed": True, "seconds": 0.1, "resolution": 1e-6},
-        **{"ra": OBS.ra, "dec": OBS.dec, **status},
+        "obcp": 7,
+        "label": 1,
+        "raster": 1,
+        "own": True,
+        "pointed": True,
+        "seconds": 0.1,
+        "resolution": 1e-6,
+        "ra": OBS.ra,
+        "dec": OBS.dec,
+        **status,
     }
     status = {name: np.broadcast_to(column, count).copy() for name, column in columns.items()}
     return Frames(band, unit, signal, np.zeros(signal.shape, np.uint8), status)
