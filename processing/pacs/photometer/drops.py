@@ -41,12 +41,13 @@ def _add_drops(
     flat = sums.reshape(-1)
     local, slopes = np.zeros((2, 4, _BATCH), np.float32), np.zeros((4, _BATCH), np.float32)
     origins, below = np.zeros((2, _BATCH), np.int32), np.zeros((span + 1, span + 1, _BATCH), np.float32)
-    shares = np.zeros((span * span, _BATCH), np.float32)
+    shares, touched = np.zeros((span * span, _BATCH), np.float32), np.zeros((2, _BATCH), np.int32)
     for sample in range(len(matrices)):
         for first in range(0, corners.shape[2], _BATCH):
             count = min(_BATCH, corners.shape[2] - first)
             for axis in range(2):
                 _place(matrices[sample, axis], corners, first, count, local[axis], origins[axis])
+                _count_touched(local[axis], span, touched[axis])
             _areas_below(local, slopes, below)
             _shares(below, shares)
             for drop in range(count):
@@ -55,13 +56,13 @@ def _add_drops(
                     continue
                 if not (0 <= row <= rows - span and 0 <= column <= columns - span):
                     raise ValueError("a drop lies off the map")
-                value, variance = values[sample, first + drop], variances[sample, first + drop]
-                for up in range(span):
+                value, variance = values[sample, first + drop] * weight, variances[sample, first + drop] * weight**2
+                for up in range(touched[1, drop]):
                     place = np.uint64(((row + up) * columns + column) * PLANES)
-                    for across in range(span):
-                        share = np.float64(shares[np.uint64(up * span + across), np.uint64(drop)] * weight)
+                    for across in range(touched[0, drop]):
+                        share = shares[np.uint64(up * span + across), np.uint64(drop)]
                         flat[place] += share * value
-                        flat[place + np.uint64(1)] += share
+                        flat[place + np.uint64(1)] += share * weight
                         flat[place + np.uint64(2)] += share * share * variance
                         place += np.uint64(PLANES)
 
@@ -83,6 +84,13 @@ def _place(matrix: Array, corners: Array, first: int, count: int, local: Array, 
         at, inside = placed[corner], local[corner]
         for drop in range(count):
             inside[drop] = at[drop] - lowest[drop]
+
+
+@kernel
+def _count_touched(local: Array, span: int, touched: Array) -> None:
+    for drop in range(_BATCH):
+        furthest = max(max(local[0, drop], local[1, drop]), max(local[2, drop], local[3, drop]))
+        touched[drop] = min(np.int32(furthest) + 1, span)
 
 
 @kernel

@@ -21,7 +21,7 @@ _APIDS = {"blue": 1163, "green": 1163, "red": 1162}
 _FAULTS = {**housekeeping.FAULTS, **bolometers.FAULTS, "saturation": "the first source has 5000 Jy"}
 _OPTIONS = {
     "band": "blue",
-    "flux": 10.0,
+    "flux": 20.0,
     "noise": 1.0,
     "gain": "high",
     "readout": "direct",

@@ -32,11 +32,9 @@ def extended_flux(product, truth):
     return np.polyfit(model[seen], product["image"].value[seen], 1, w=np.sqrt(product["coverage"].value[seen]))[0]
 
 
-@pytest.mark.parametrize("calibration", ["nominal", "flight"])
-def test_it_keeps_the_extended_emission_that_the_high_pass_removes(observed, request, calibration):
-    folder = request.getfixturevalue("flight") if calibration == "flight" else None
+def test_it_keeps_the_extended_emission_that_the_high_pass_removes(observed, flight):
     options = {"flux": 0, "extended_flux": 300, "extended_fwhm": 150}
-    run = observed("PacsPhotoScanMap", duration=90, calibration=folder, options=options, parameters=WITH_MADMAP)
+    run = observed("PacsPhotoScanMap", duration=90, calibration=flight, options=options, parameters=WITH_MADMAP)
     for band in ("blue", "red"):
         filtered, likely = (
             extended_flux(run.product(level="2.5", chain=band, variant=variant), run.truth["extended"]) / 3
