@@ -109,7 +109,7 @@ class Decompress(Stage[bytes]):
             known = (batch.word(6) & 0xFF == envelope.SCIENCE[0]) & (batch.lengths >= MIN_SEGMENT_PACKET)
             self._reassembler.take(apid, batch.select(known), out)
         else:
-            decoded = herschel_decoder().decode(batch)
+            decoded = herschel_decoder(apid).decode(batch)
             for row, reason in decoded.failed.items():
                 known[row] = True
                 self._count("dead_lettered", 1)

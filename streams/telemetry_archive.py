@@ -35,6 +35,7 @@ class _Bucket:
     names: set[str] = field(default_factory=set)
     packets: set[bytes] = field(default_factory=set)
     ordered: PacketBatch | None = None
+    times: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
 
 
 class TelemetryArchive:
@@ -66,8 +67,9 @@ class TelemetryArchive:
                 bucket = self._bucket(apid, number)
                 if bucket.ordered is None:
                     bucket.ordered = PacketBatch.of(sorted(bucket.packets, key=lambda p: (p[10] & 0x7F, p[11:16], p)))
-                times = packet_times(bucket.ordered)
-                batches.append(bucket.ordered.select((times >= start) & (times <= end)))
+                    bucket.times = packet_times(bucket.ordered)
+                span = np.searchsorted(bucket.times, start), np.searchsorted(bucket.times, end, "right")
+                batches.append(bucket.ordered.select(slice(*span)))
         return PacketBatch.concatenate(batches)
 
     def window(self, apid: int, structure: int, start: float, end: float) -> Window:

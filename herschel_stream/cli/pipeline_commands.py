@@ -7,7 +7,10 @@ from typer import Option
 from herschel_stream.cli import options
 
 if TYPE_CHECKING:
+    from agents.runtime.pipeline import Pipeline
     from herschel_stream.summary import Summary
+
+_SIDECAR_BYTES = 20e6  # For less input, a second process is not worth its memory.
 
 
 def process(
@@ -34,6 +37,7 @@ def process(
     sources = packet_files(files, options.read_options(framing, prefix))
 
     from agents.metrics import total
+    from agents.runtime.sidecar import Sidecar, can_fork
     from herschel_stream import batch, clocks, feeding, loops
     from herschel_stream.cli.display import progress
     from herschel_stream.monitor.server import serving
@@ -48,9 +52,15 @@ def process(
         blocks, done = (int(total(metric)) for metric in (context.metrics.blocks, context.metrics.observations))
         return f"{sum(file.bytes_read for file in sources) / 1e6:.1f} MB read, {blocks} blocks, {done} observations"
 
+    def started(pipeline: "Pipeline") -> None:
+        site.attach(pipeline)
+        if sidecar:
+            sidecar.take_over(pipeline)
+
+    sidecar = Sidecar(context) if sum(file.size for file in sources) > _SIDECAR_BYTES and can_fork(context) else None
     with serving(context, http) as site, progress(status):
         summary = loops.run(
-            batch.run_to_end(context, settings.kafka(), feeding.file_records(context, sources), site.attach)
+            batch.run_to_end(context, settings.kafka(), feeding.file_records(context, sources), started)
         )
     conclude(summary)
 

@@ -21,7 +21,6 @@ def browser(program):
     options.binary_location = program("chromium")
     for flag in ("headless", "no-sandbox", "disable-dev-shm-usage", "no-proxy-server", "disable-background-networking"):
         options.add_argument(f"--{flag}")
-    options.ignore_local_proxy_environment_variables()
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
         yield driver
 
