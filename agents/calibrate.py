@@ -39,7 +39,7 @@ class Calibrate(Stage[BlockChecked | Activity]):
             tell_flags(record.report, obsid, record.start, out)
             tell_failures(record.report, "calibrate", body, out)
             if data is not None and body.block not in grown.blocks:
-                self.context.metrics.blocks.labels(announcement.instrument.name, body.chain).inc()
+                self.context.metrics.blocks.labels(announcement.instrument.label, body.chain).inc()
                 self._look(chain, grown, body.block, data)
             out.beat()
         if len(grown.blocks) > count:
@@ -58,7 +58,7 @@ class Calibrate(Stage[BlockChecked | Activity]):
             log.warning("no quick look of block %d of %d %s: %r", block, obs.obsid, chain.name, error)
             return
         for name, value in grown.look.measures.items():
-            self.context.metrics.measure(name).labels(instrument.name, chain.name).set(value)
+            self.context.metrics.measure(name).labels(instrument.label, chain.name).set(value)
 
 
 def _result(chain: ChainBlocks, body: BlockChecked) -> tuple[Any, BlockRecord]:

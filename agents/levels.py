@@ -51,5 +51,6 @@ class Level25(_Level):
             if new := earlier is None or earlier.failed:
                 revision = self.revision(body, out)
                 manifest = publish(revision, revision.state("2.5", retry=True))
-                self.context.metrics.observations.labels(manifest.instrument, str(manifest.complete).lower()).inc()
+                label = revision.announcement.instrument.label if revision.announcement else "unknown"
+                self.context.metrics.observations.labels(label, str(manifest.complete).lower()).inc()
             out.send(Published(body.obsid, body.revision, new))

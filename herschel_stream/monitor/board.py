@@ -22,6 +22,7 @@ from streams.store import Missing, Store
 Query = Mapping[str, str]
 _REFRESH_SECONDS = 0.4
 _ROWS = 200
+_FIRST_TRENDS = ("system_temperature", "source", "respons")
 
 
 class Board:
@@ -76,15 +77,19 @@ class Board:
         except (StreamError, Missing) as error:
             problem = str(error)
         rows = list(reversed(self._observations.rows.values()))
+        newest: dict[tuple[str, int | None], dict[str, Any]] = {}
+        for flag in self._flags.rows:
+            newest.setdefault((flag["flag"], flag["obsid"]), flag)
+        measures = {name for row in rows for named in row["measures"].values() for name in named}
         return {
             **self._traffic.now(),
             "problem": problem,
-            "flags": self._flags.rows[:8],
+            "flags": list(newest.values())[:8],
             "severities": dict(self._flags.severities),
             "dead_letters": self._letters.total,
             "observation_count": len(rows),
             "observations": [{key: row[key] for key in row if key != "measures"} for row in rows[:_ROWS]],
-            "measures": sorted({name for row in rows for named in row["measures"].values() for name in named}),
+            "measures": sorted(measures, key=lambda name: (not any(word in name for word in _FIRST_TRENDS), name)),
         }
 
     def _obsid(self, query: Query) -> int:

@@ -59,6 +59,7 @@ class ObservationView:
         return {
             "obsid": obsid,
             "mode": announcement.obs.mode if announcement else "unknown",
+            "instrument": announcement.instrument.label if announcement else "unknown",
             "simulated": bool(announcement and announcement.obs.simulated),
             "start": utc_text(start)[:19] if start else "",
             "start_time": start or 0.0,

@@ -44,7 +44,7 @@ def trend(name: str, observations: Iterable[dict[str, Any]], width: int) -> byte
     for row in sorted(observations, key=lambda row: row["start"]):
         for chain, measures in row["measures"].items():
             if name in measures:
-                chains.setdefault(chain, []).append((row["start"], measures[name]))
+                chains.setdefault(f"{row['instrument']} {chain}", []).append((row["start"], measures[name]))
     with drawing(width, _HEIGHT, _SCALE) as made:
         axes = made.panel(title=name.replace("_", " "), xlabel="Start of the observation (UTC)")
         for chain, points in sorted(chains.items()):

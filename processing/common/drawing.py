@@ -66,4 +66,6 @@ def show_image(axes: Any, values: Array, label: str, **settings: Any) -> None:
     image = axes.imshow(
         values, origin="lower", cmap="inferno", norm=PowerNorm(0.6, low, max(high, low + 1e-30)), **settings
     )
-    axes.figure.colorbar(image, ax=axes, label=label, fraction=0.05, pad=0.02).ax.tick_params(labelsize=8)
+    left, bottom, width, height = axes.get_position(original=True).bounds
+    axes.set_position((left - 0.06 * width, bottom, 0.9 * width, height))
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=label).ax.tick_params(labelsize=8)

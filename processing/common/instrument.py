@@ -101,6 +101,11 @@ class Instrument:
     quick_look: Callable[[Any, Any, Any, Observation], QuickLook]
 
     @property
+    def label(self) -> str:
+        """Unlike `name`, this tells apart the pipelines of one instrument: `pacs-photometer`."""
+        return self.package.partition(".")[2].replace(".", "-")
+
+    @property
     def containers(self) -> tuple[str, ...]:
         """The telemetry that its blocks wait for."""
         return (*SPACECRAFT_CONTAINERS, *self.housekeeping)

@@ -29,7 +29,7 @@ def test_two_processes_give_the_same_bits_and_all_the_metrics(run, small_pass, t
     assert run[0].wait() == 0
     assert small_pass.differences(tmp_path) == []
     assert (
-        'herschel_observations_total{complete="true",instrument="SPIRE"} 2.0'
+        'herschel_observations_total{complete="true",instrument="spire"} 2.0'
         in (tmp_path / "_runs/metrics.prom").read_text()
     )
 

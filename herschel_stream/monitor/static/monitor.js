@@ -38,7 +38,8 @@ function showLooks(id, observation, most) {
 async function overview(state) {
   const sum = (key) => state.apids.reduce((total, row) => total + row[key], 0);
   const tiles = [
-    [number(state.packet_rate), `packets/s, ${number(state.byte_rate / 125)} kbit/s`],
+    [number(state.packet_rate), "packets/s"],
+    [number(state.byte_rate / 125), "kbit/s"],
     [number(state.packets), "packets"],
     [number(sum("gaps")), "gaps"],
     [number(sum("errors")), "CRC errors"],
