@@ -74,10 +74,11 @@ class Listener:
         self._readers: set[asyncio.Task[None]] = set()
         self._socket = None if connect else self._bind(url)
         self._deadline = float("inf")
+        self._failure: InputError | None = None
 
     @property
     def url(self) -> str:
-        host, port = self._socket.getsockname()[:2] if self._socket else self._address
+        host, port = self._address
         return f"{self.scheme}://{f'[{host}]' if ':' in host else host}:{port}"
 
     def stop(self) -> None:
@@ -90,7 +91,8 @@ class Listener:
         try:
             while (arrival := await self._queue.get()) is not None:
                 yield arrival
-            await serving
+            if self._failure:
+                raise self._failure
         finally:
             for task in (serving, *self._readers):
                 task.cancel()
@@ -107,6 +109,7 @@ class Listener:
         except OSError as error:
             raise InputError(f"cannot listen on {url}: {str(error.strerror).split(' (')[0]}") from None
         bound.setblocking(False)
+        self._address = bound.getsockname()[:2]
         return bound
 
     def _over(self, quiet: bool) -> bool:
@@ -120,8 +123,9 @@ class Listener:
                 with self._socket:
                     await (self._accept if self.scheme == "tcp" else self._receive)(self._socket)
             await asyncio.gather(*self._readers)
-        finally:
-            await self._queue.put(None)
+        except OSError as error:
+            self._failure = InputError(f"cannot go on listening: {error.strerror}")
+        await self._queue.put(None)
 
     async def _accept(self, server: socket.socket) -> None:
         while not self._over(quiet := not await _readable(server)):
@@ -187,7 +191,8 @@ async def _readable(source: socket.socket) -> bool:
     loop.add_reader(source, ready.set)
     try:
         with suppress(TimeoutError):
-            await asyncio.wait_for(ready.wait(), _QUIET_SECONDS)
+            async with asyncio.timeout(_QUIET_SECONDS):
+                await ready.wait()
         return ready.is_set()
     finally:
         loop.remove_reader(source)

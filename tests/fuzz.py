@@ -60,5 +60,5 @@ def one_input(data):
 
 
 if __name__ == "__main__":
-    atheris.Setup([*sys.argv, "-max_len=400", "-rss_limit_mb=1024", "-timeout=5"], one_input)
+    atheris.Setup([*sys.argv, "-max_len=400", "-len_control=0", "-rss_limit_mb=1024", "-timeout=5"], one_input)
     atheris.Fuzz()

@@ -22,7 +22,7 @@ from streams.store import Missing, Store
 Query = Mapping[str, str]
 _REFRESH_SECONDS = 0.4
 _ROWS = 200
-_FIRST_TRENDS = ("system_temperature", "source", "respons")
+_FIRST_TRENDS = ("system_temperature", "calibration", "response", "drift")
 
 
 class Board:

@@ -67,7 +67,9 @@ class Cluster:
         for tp in packets:
             consumer.seek(tp, max(firsts[tp], ends[tp] - _LOOK_BACK_RECORDS))
         while not stop.is_set():
-            committed = await admin.list_consumer_group_offsets(self._topology.name)
+            committed = {}
+            with suppress(errors.GroupCoordinatorNotAvailableError):  # No worker has ever joined.
+                committed = await admin.list_consumer_group_offsets(self._topology.name)
             firsts, ends = await consumer.beginning_offsets(partitions), await consumer.end_offsets(partitions)
             done = {tp: max(committed[tp].offset if tp in committed else 0, firsts[tp]) for tp in partitions}
             for topic, name in readers.items():

@@ -98,6 +98,13 @@ def test_reprocessing_with_no_change_gives_the_same_bits_in_a_new_revision(cli, 
     assert cli("diff", mixed_pass.oracle, store)[0] == 0
 
 
+def test_stored_blocks_and_levels_can_be_deleted_and_are_made_again(cli, mixed_pass, store):
+    for folder in ("blocks", "r1/state"):
+        shutil.rmtree(store / str(mixed_pass.obsids[3]) / folder)
+    assert cli("reprocess", store, "--obsid", mixed_pass.obsids[3], "--from-level", 1)[0] == 0
+    assert cli("diff", mixed_pass.oracle, store)[0] == 0
+
+
 def test_reprocessing_takes_another_calibration_and_parameter_and_keeps_the_old(cli, mixed_pass, store, tmp_path):
     obsid, overlay = mixed_pass.obsids[0], tmp_path / "calibration"
     overlay.mkdir()

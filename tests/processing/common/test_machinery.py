@@ -1,0 +1,90 @@
+"""Packing, calibration sets, time scales and the runner."""
+
+import numpy as np
+import pytest
+from astropy.time import Time
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from processing.calibration import Calibration, CalibrationSet
+from processing.common.inputs import Observation
+from processing.common.packing import pack, unpack
+from processing.common.recipe import Call
+from processing.common.runner import Runner, Track
+from processing.common.steps import Step
+from processing.errors import CalibrationError, ProcessingError
+from processing.timescales import tai_seconds, utc_text
+
+LEAVES = (
+    st.none()
+    | st.integers(-(2**63), 2**63)
+    | st.floats()
+    | st.text(max_size=5)
+    | arrays.arrays(
+        st.sampled_from(["?", ">i2", "f4", "c16", "U3"]), arrays.array_shapes(min_dims=0, min_side=0, max_side=3)
+    )
+)
+TREES = st.recursive(
+    LEAVES,
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.tuples(inner) | st.dictionaries(st.integers(0, 5), inner, max_size=2)
+    ),
+)
+APERTURES = """# %ECSV 1.0
+# ---
+# datatype:
+# - {{name: mixer, datatype: int64}}
+# - {{name: polarisation, datatype: string}}
+# - {{name: y, unit: {unit}, datatype: float64}}
+# - {{name: z, unit: arcsec, datatype: float64}}
+# meta: {{valid_from: '{start}'}}
+mixer polarisation y z
+1 H {y} 0
+"""
+
+
+@given(TREES)
+def test_stored_data_come_back(tree):
+    np.testing.assert_equal(unpack(pack(tree)), tree)
+
+
+@pytest.mark.parametrize("data", [b"", b"HSD\x02\0\0\0\0", pack(np.ones(99))[:-100]], ids=["empty", "newer", "cut"])
+def test_damaged_or_newer_stored_data_are_refused(data):
+    with pytest.raises(ProcessingError):
+        unpack(data)
+
+
+def test_utc_agrees_with_astropy_across_a_leap_second():
+    for text in ("2012-06-30T23:59:59.500", "2012-07-01T00:00:00.500"):
+        assert tai_seconds(text) == pytest.approx((Time(text) - Time("1958-01-01", scale="tai")).sec, abs=1e-5)
+        assert utc_text(tai_seconds(text)) == text
+
+
+def test_an_overlay_holds_from_its_date_in_the_nominal_unit(tmp_path):
+    (tmp_path / "hifi_apertures@a.ecsv").write_text(APERTURES.format(unit="arcmin", start="2010-01-01", y=1))
+    (tmp_path / "hifi_apertures@b.ecsv").write_text(APERTURES.format(unit="arcsec", start="2012-01-01", y=7), "utf-16")
+    overlay = CalibrationSet(tmp_path)
+    early, middle, late = (Calibration(overlay, tai_seconds(f"{year}-06-01")) for year in (2009, 2011, 2012))
+    found = [cal.row("hifi_apertures", mixer=1, polarisation="H")["y"] for cal in (early, middle, late)]
+    assert found[1:] == [60, 7]
+    assert [file.nominal for cal in (early, late) for file in cal.used] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "cause"),
+    [("hifi_apertures", "kg", "must have the unit arcsec"), ("hifi_aperture", "arcsec", "no table that a step reads")],
+)
+def test_a_wrong_overlay_names_its_file(tmp_path, name, unit, cause):
+    (tmp_path / f"{name}.ecsv").write_text(APERTURES.format(unit=unit, start="2010-01-01", y=1))
+    with pytest.raises(CalibrationError, match=f"{name}.ecsv.*{cause}"):
+        CalibrationSet(tmp_path)
+
+
+@pytest.mark.parametrize(("scope", "left"), [("chain", {"b": 0.5}), ("observation", {})])
+def test_no_data_go_on_past_a_step_that_failed(scope, left):
+    runner = Runner(Observation(1, "mode", 0.0, 0.0, 0.0), Calibration())
+    call = Call(Step("invert", scope, lambda value: 1 / value), "1", {})
+    tracks = runner.run([(call, call.applies_to)], {"a": Track(0), "b": Track(2)})
+    assert {name: track.data for name, track in tracks.items()} == left
+    assert [flag.name for note in runner.notes for flag in note.flags] == ["STEP_FAILED"]
