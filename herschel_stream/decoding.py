@@ -1,16 +1,12 @@
 """Decode one APID into a table, from packet files or from a store's archive."""
 
 import io
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import IO
 
-from streams.errors import InputError
-from streams.files import PacketFile
+from streams.files import PacketFile, whole_file
 from streams.framing import Skipped
 from streams.mission import ApidStream, Mission
 from streams.packet_archive import PacketArchive
@@ -77,22 +73,6 @@ def write_table(file: IO[bytes], mission: Mission, apid: int, source: Source, la
         write_fits(file, layout, batches, mission.decoder.definitions)
     else:
         write_csv(file, layout, batches)
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[IO[bytes]]:
-    """It appears only when it is whole."""
-    draft = path if path.exists() and not path.is_file() else path.with_name(f".{path.name}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "wb") as file:
-            yield file
-        os.replace(draft, path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        if draft != path and draft.exists():
-            draft.unlink()
 
 
 def export_tables(store: Store, mission: Mission, apids: Iterable[int]) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""Packets from files, folders and standard input."""
+"""Packets from files, folders and standard input, and files that are written whole."""
 
 import os
 import sys
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import IO
 
 from streams.errors import InputError
 from streams.formats import Framing, unwrap
@@ -111,3 +112,19 @@ def rereadable(paths: list[str], options: ReadOptions) -> Iterator[list[PacketFi
             copy.flush()
             file.copy = copy.name
         yield files
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[IO[bytes]]:
+    """It appears only when it is whole."""
+    draft = path if path.exists() and not path.is_file() else path.with_name(f".{path.name}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "wb") as file:
+            yield file
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        if draft != path and draft.exists():
+            draft.unlink()

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import logging
 import re
 import zlib
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ from streams.framing import SYNC_MARKER
 from streams.packets import COUNTER_MODULUS, HEADER_BYTES
 from streams.text import detect_encoding
 
+log = logging.getLogger(__name__)
 HEAD_BYTES = 1 << 18
 EDDS_PREFIX = 76  # SCOS-2000 puts this many bytes before each packet of an EDDS export.
 _MAX_PREFIX = 128
@@ -100,7 +102,7 @@ def _gunzip(name: str, chunks: Iterator[bytes], chunk_bytes: int) -> Iterator[by
             while chunk := file.read1(chunk_bytes):
                 yield chunk
     except EOFError:
-        return  # The framer reports the packet that this cuts short.
+        log.warning("%s is a gzip file that was cut short; what it holds is used", name)
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{name} is a damaged gzip file: {error}") from None
 

@@ -47,7 +47,11 @@ class Limit:
 
 def read_limits(path: Path) -> list[Limit]:
     text = read_text(path)
-    rows = _yaml_rows(path, text) if path.suffix.lower() in (".yaml", ".yml", ".json") else _csv_rows(path, text)
+    rows = list((_yaml_rows if path.suffix.lower() in (".yaml", ".yml", ".json") else _csv_rows)(path, text))
+    cells = [(place, str(row[key])) for place, row in rows for key in row if key.endswith(("low", "high"))]
+    if any(re.search(r"\d,\d", cell) for _, cell in cells):
+        for place, cell in (one for one in cells if re.fullmatch(r"[-+−]?[1-9]\d{0,2}\.\d{3}", one[1])):
+            raise InputError(f"{place}: among decimal commas, {cell} could be {cell.replace('.', '')}; write it so")
     if not (limits := [limit for place, row in rows for limit in _limits(place, row)]):
         raise InputError(f"{path} holds no limit")
     return limits

@@ -100,7 +100,8 @@ class Pipeline:
                 for other in self._tasks:
                     if other.done():
                         other.result()
-                await asyncio.wait([task, *(t for t in self._tasks if not t.done())], return_when="FIRST_COMPLETED")
+                waiting: list[asyncio.Future[Any]] = [task, *(other for other in self._tasks if not other.done())]
+                await asyncio.wait(waiting, return_when="FIRST_COMPLETED")
             return task.result()
         finally:
             task.cancel()

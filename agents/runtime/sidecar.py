@@ -65,12 +65,12 @@ class _Remote(Stage[RevisionReady]):
         try:
             for body in bodies:
                 self._pipe.send_bytes(encode_message(body, out.origin))
-                while self._answer(*msgspec.msgpack.decode(self._pipe.recv_bytes()), out=out):
+                while self._answer(out, *msgspec.msgpack.decode(self._pipe.recv_bytes())):
                     self._pipe.send_bytes(b"")
         except (EOFError, OSError):
             raise Unavailable("the process of levels 1 to 2.5 has died, perhaps for lack of memory") from None
 
-    def _answer(self, kind: str, content: Any, out: Outbox) -> bool:
+    def _answer(self, out: Outbox, kind: str, content: Any) -> bool:
         """Returns whether the child goes on."""
         if kind in ("outage", "error"):
             raise (Unavailable if kind == "outage" else BadData)(content)

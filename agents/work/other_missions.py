@@ -42,7 +42,7 @@ class OtherMissions:
 
     def expire(self, out: Outbox, age: float) -> None:
         for apid, (seen, origin) in self._seen.items():
-            if self._streams[apid].joiner.held and time.monotonic() - seen >= age:
+            if self._streams[apid].joiner.group and time.monotonic() - seen >= age:
                 out.origin = origin
                 self._account(apid, self._streams[apid].finish(), out)
 

@@ -205,7 +205,7 @@ groups:
       - alert: HerschelPacsSpecNodMissing
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_NOD_MISSING", origin="live"}) < 300
         labels: {severity: warning}
-        annotations: {"summary": "A scan lacks its other nod. It is left out if a pair covers its wavelengths, and else used alone as UNREFERENCED.", "description": "Replay the missing packets. Where one nod is used alone, lines are right and the continuum is not."}
+        annotations: {"summary": "A scan lacks its other nod. It is left out if a pair covers its wavelengths, and else used alone as UNREFERENCED.", "description": "Replay the missing packets. Where one nod is used alone, trust lines, but not continuum or errors."}
       - alert: HerschelPacsSpecNoCentralSpectrum
         expr: time() - max by (flag) (herschel_quality_flag_timestamp_seconds{flag="PACS_SPEC_NO_CENTRAL_SPECTRUM", origin="live"}) < 300
         labels: {severity: warning}

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
+import io
 import logging
 import os
 import sys
@@ -11,6 +12,8 @@ from streams.errors import StreamError, WrongCall
 def main() -> None:
     # The science has threads of its own, and a threaded BLAS may sum in another order from run to run.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     _configure_logging()
     from herschel_stream.cli.app import app
 

@@ -88,7 +88,7 @@ def decode(
     """Write a table: one row a packet, one column a parameter."""
     from herschel_stream import decoding
     from herschel_stream.cli.display import progress
-    from streams.files import rereadable
+    from streams.files import rereadable, whole_file
     from streams.mission import Mission
     from streams.packet_archive import PacketArchive
     from streams.store import Store
@@ -114,7 +114,7 @@ def decode(
                 raise InputError(f"there is no packet of APID {apid}; there are {sorted(packets.apids)}")
             if not found.layout.rows:
                 raise InputError(f"no packet of APID {apid} could be decoded: {'; '.join(notes)}")
-            with decoding.whole_file(out) as table:
+            with whole_file(out) as table:
                 decoding.write_table(
                     table, mission, apid, source, found.layout, out.suffix.lower() in (".fits", ".fit")
                 )

@@ -4,7 +4,6 @@ import difflib
 import hashlib
 import json
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ from herschel_stream.simulator.downlink import Downlink
 from herschel_stream.simulator.link_faults import LINK_FAULTS, over_faulty_link
 from herschel_stream.simulator.model import Mode, Request, SimulatedObservation, simulated_modes
 from processing.calibration import CalibrationSet
-from streams.errors import InputError, WrongCall
-from streams.files import PathLike
+from streams.errors import WrongCall
+from streams.files import PathLike, whole_file
 
 MAX_DURATION = 86400.0
 _FIRST_TIME, _MISSION_SECONDS = 1_636_000_000, 108_000_000  # November 2009 to April 2013.
@@ -90,22 +89,13 @@ def write_packets(
 ) -> None:
     """The file appears only when it is whole."""
     named = frozenset(fault.lower().replace("_", "-") for fault in faults)
-    downlink, target = Downlink(), Path(out)
-    draft = target if target.exists() and not target.is_file() else target.with_name(f".{target.name}.part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "wb") as file:
-            for obs in observations:
-                for packet in over_faulty_link(downlink.packets(obs), obs, named):
-                    progress(file.write(packet))
-            if "truncated" in named:
-                file.truncate(file.tell() - 7)
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
-    finally:
-        if draft != target and draft.exists():
-            draft.unlink()
+    downlink = Downlink()
+    with whole_file(Path(out)) as file:
+        for obs in observations:
+            for packet in over_faulty_link(downlink.packets(obs), obs, named):
+                progress(file.write(packet))
+        if "truncated" in named:
+            file.truncate(file.tell() - 7)
 
 
 def truth_of(observations: Iterable[SimulatedObservation]) -> dict[str, Any]:
@@ -131,9 +121,6 @@ def simulate(
     write_packets(observations, out, faults, progress)
     document = truth_of(observations)
     if truth is not None:
-        try:
-            Path(truth).parent.mkdir(parents=True, exist_ok=True)
-            Path(truth).write_text(json.dumps(document, indent=1), encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"cannot write {truth}: {error.strerror}") from None
+        with whole_file(Path(truth)) as file:
+            file.write(json.dumps(document, indent=1).encode())
     return document

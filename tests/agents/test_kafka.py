@@ -77,7 +77,7 @@ async def test_anyones_producer_can_write_one_packet_a_record(broker, running, s
 
 
 async def test_an_offset_is_committed_only_behind_the_work_and_a_restart_loses_nothing(broker, running):
-    """Tables would lose fetched input at a restart, acknowledgements would pass a held event, and it would block the stop."""
+    """Tables would lose fetched input, acknowledgements would pass a held event, and that would block the stop."""
     seen, released = [], []
 
     def hold_the_second(bodies, out):

@@ -33,6 +33,7 @@ def test_a_table_as_people_save_it_gives_the_same_limits(tmp_path, name):
         ("parameter;low;high\nTEMP;1,234;2000", "line 2: 1,234 could be"),
         ("parameter,low,high\n\nTEMP,1,5,30", "line 3: more cells"),
         ("parameter,low,high\nTEMP,cold,30", "'cold' is not a number"),
+        ("parameter;low;high\nTEMP;0,5;1.200", "line 2: among decimal commas"),
         ("a,b\n1,2", "no header row"),
     ],
 )

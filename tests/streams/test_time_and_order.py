@@ -73,6 +73,18 @@ def test_bare_segments_are_joined_and_a_broken_group_is_dropped_with_its_reason(
     assert grouped.broken == [("the group from counter 3 lacks a segment inside it", [broken[0], broken[2]])]
 
 
+def test_a_file_that_opens_inside_a_bare_group_gives_no_row_of_it():
+    flags = (Segment.CONTINUATION, Segment.LAST)
+    grouped = Joiner().take(PacketBatch.of(packet(1, n, b"a", flag, secondary=False) for n, flag in enumerate(flags)))
+    assert (len(grouped.packets), grouped.dropped) == (0, 2)
+
+
+def test_a_mission_that_leaves_its_sequence_flags_at_zero_has_no_groups_and_no_delay():
+    joiner, packets = Joiner(), [packet(1, n, b"a", Segment.CONTINUATION) for n in range(3)]
+    assert list(joiner.take(PacketBatch.of(packets)).packets) == packets
+    assert joiner.finish().broken == []
+
+
 def test_hits_groups_join_into_frames_of_twenty_segments(real_data):
     packets = packets_of(real_data / "ccsds/imap_hit/sci_sample.ccsds")
     joined = list(Joiner("join", header=4).take(PacketBatch.of(packets)).packets)
