@@ -9,8 +9,8 @@ from herschel_stream.simulator.model import PAUSE_SECONDS, Mode, Request, Simula
 _ROUND_SECONDS = 3600
 # Nominal shares of a round, with the options that give each instrument its real rate.
 _ROUND: tuple[tuple[str, float, dict[str, Any]], ...] = (
-    ("HifiPointModeDBS", 0.15, {"integration": 2.0}),
-    ("PacsPhotoScanMap", 0.35, {}),
+    ("HifiPointModeDBS", 0.15, {"integration": 1.5}),
+    ("PacsPhotoScanMap", 0.35, {"gain": "low"}),
     ("SpireFtsHigh", 0.15, {}),
     ("PacsLineChopNod", 0.25, {}),
     ("HifiMappingModeOTF", 0.10, {"integration": 2.0}),

@@ -1,0 +1,56 @@
+# What runs. Copy this file and pass it with --topology to change it.
+format: 1
+
+# Kafka topics are called <name>.<topic>, and <name> is the consumer group.
+name: herschel
+
+topics:
+  packets: {partitions: 4, retention_hours: 168}
+  frames: {partitions: 4}
+  checked: {partitions: 4}
+  blocks: {partitions: 2}
+  observations: {partitions: 2}
+  level1: {partitions: 2}
+  level2: {partitions: 2}
+  products: {partitions: 1, retention_hours: 168}
+  quality: {partitions: 1, retention_hours: 168}
+  dead-letter: {partitions: 1, retention_hours: 168}
+
+# Every agent also writes to the inputs of the last two.
+agents:
+  decompress: {input: packets, output: frames}
+  level0: {input: frames, output: checked}
+  calibrate: {input: checked, output: blocks}
+  assemble: {input: blocks, output: observations}
+  level1: {input: observations, output: level1}
+  level2: {input: level1, output: level2}
+  level25: {input: level2, output: products}
+  quality: {input: quality}
+  dead-letter: {input: dead-letter}
+
+# In seconds. The first three apply to live streams: `process` waits for the end of its files.
+timeouts:
+  segment_group: 10  # Without a new segment, a group is reported as broken.
+  block: 10          # Without its frames or its housekeeping, a block goes on provisionally.
+  observation: 60    # Without news, an incomplete observation is processed and flagged.
+  retry: 30          # A command waits this long for the store or the broker. A worker waits on.
+  stall: 120         # With work and no progress, /healthz fails.
+  stale: 300         # A live APID with limits or gauges that is silent for this long is flagged.
+
+# Step parameters, by Herschel task or function name. For example: doWbsDark: {kind: average}
+parameters: {}
+
+# Versions of archive calibration files, where not the newest. For example: Responsivity: 5
+calibration_versions: {}
+
+# The packets of another mission. Paths are relative to this file, and options of the same name add to these.
+mission:
+  xtce: []
+  limits: []          # Tables in CSV or YAML, beside the alarms of the XTCE files.
+  gauges: []          # Parameters to show in /metrics, beside those that have limits.
+  time_format: null   # Such as cuc4.2, cuc4.2@10 or cds.
+  epoch: 1958-01-01
+  crc: auto           # Or always, or never. With auto, an APID has one if most of its packets pass.
+  segments: auto      # Or join, or keep. With auto, segments that have no secondary header are joined.
+  segment_header: 0   # The bytes of secondary header to drop from each later segment that has one.
+  counter_steps: {}   # For decimated APIDs. For example: 384: 10
