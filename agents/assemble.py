@@ -78,6 +78,9 @@ class Assemble(Stage[BlockCalibrated | Activity]):
         final = final or quiet > timeouts.observation
         if not (final or (arrived and (calibrated or quiet > timeouts.block))):
             return
+        if not final and announcement and not self._bracketed(announcement):
+            watch.due = now + _POLL_SECONDS / 4
+            return
         plan = draw_plan(self.context, obsid, announcement, parameters)
         if not plan.settled and not final:
             watch.due = watch.drawn = time.monotonic() + max(_POLL_SECONDS / 4, 10 * (time.monotonic() - now))
@@ -96,6 +99,11 @@ class Assemble(Stage[BlockCalibrated | Activity]):
         out.flush()
         waiting.mark_closed(self._store, obsid)
         del self._watches[obsid]
+
+    def _bracketed(self, announcement: Announcement) -> bool:
+        """Whether the telemetry around the last blocks is in. That comes last, and a whole plan costs more."""
+        chains = [c for c in chains_of(self.context, announcement, self.context.topology.parameters) if c.index.blocks]
+        return not any(chain.inputs(max(chain.index.blocks)).unsettled for chain in chains)
 
     def _survey(self, obsid: int, announcement: Announcement | None) -> tuple[bool, bool, object]:
         """Whether all that is announced has arrived, whether it is calibrated, and a summary of what is there."""

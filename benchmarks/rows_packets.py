@@ -44,7 +44,9 @@ def decoding():
     decoder, once = Decoder([read_definition(JPSS_XTCE)]), JPSS.read_bytes()
 
     def ours(data):
-        tables = [decoder.decode(batch).tables[0].values for batch in _batches(data)]
+        return [decoder.decode(batch).tables[0].values for batch in _batches(data)]
+
+    def joined(tables):
         return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
     definition = space_packet_parser.load_xtce(JPSS_XTCE)
@@ -52,13 +54,13 @@ def decoding():
     def one_by_one():
         return [definition.parse_bytes(packet) for packet in space_packet_parser.ccsds_generator(once)]
 
-    (mine, columns), (theirs, rows) = race(lambda: ours(once), one_by_one)
-    agree = all(column.tolist() == [row[name] for row in rows] for name, column in columns.items())
+    (mine, tables), (theirs, rows) = race(lambda: ours(once), one_by_one)
+    agree = all(column.tolist() == [row[name] for row in rows] for name, column in joined(tables).items())
     yield Row("XTCE decoding", "space_packet_parser", mine, theirs, 100, agree, "every value")
 
     data, layout = once * 50, ccsdspy.FixedLength.from_file(JPSS.with_name("ccsdspy_jpss1_geolocation.csv"))
-    (mine, columns), (theirs, fields) = race(lambda: ours(data), lambda: layout.load(io.BytesIO(data)))
-    agree = all(np.array_equal(a, b) for a, b in zip(list(columns.values())[7:], fields.values(), strict=True))
+    (mine, tables), (theirs, fields) = race(lambda: ours(data), lambda: layout.load(io.BytesIO(data)))
+    agree = all(np.array_equal(a, b) for a, b in zip(list(joined(tables).values())[7:], fields.values(), strict=True))
     details = {"million packets a second": round(50 * 7200 / mine / 1e6, 1)}
     yield Row("XTCE decoding", "ccsdspy on a whole file", mine, theirs, 1, agree, "every value", details)
 

@@ -77,5 +77,5 @@ def write_manifest(store: Store, manifest: Manifest) -> None:
     document = json.loads(msgspec.json.encode(manifest))
     newest = read_manifest(store, manifest.obsid)
     if newest is None or newest.revision <= manifest.revision:
-        store.write_json(_path(manifest.obsid, None), document)
-    store.write_json(_path(manifest.obsid, manifest.revision), document)
+        store.write_json(_path(manifest.obsid, None), document, indent=1)
+    store.write_json(_path(manifest.obsid, manifest.revision), document, indent=1)

@@ -8,7 +8,8 @@ import struct
 import zlib
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -96,6 +97,11 @@ def read_header(frame: bytes) -> FrameHeader:
     return header
 
 
+def frame_span(frame: bytes) -> tuple[float, float]:
+    """The start and the end of a frame that has been checked before."""
+    return _HEADER.unpack_from(frame)[-2:]
+
+
 def decode_frame(frame: bytes) -> tuple[FrameHeader, dict[str, NDArray[Any]]]:
     header = read_header(frame)
     body = frame[: frame_size(frame) - _CHECKSUM.size]
@@ -111,20 +117,39 @@ def decode_frame(frame: bytes) -> tuple[FrameHeader, dict[str, NDArray[Any]]]:
     return header, fields
 
 
+class _Field(NamedTuple):
+    name: str
+    codec: RiceCodec | None
+    stored: np.dtype[Any]
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    samples: int
+    room: int
+
+
+@lru_cache(maxsize=1024)
+def _read_field(opening: bytes) -> _Field:
+    """From a field's bytes up to its shape, which repeat from frame to frame."""
+    name, kind, coding, axes, *shape = struct.unpack(f">x{opening[0]}sBBB{opening[opening[0] + 3]}I", opening)
+    dtype = np.dtype(_TYPES[kind])
+    if axes > _MAX_AXES or not (coding == _PLAIN or (coding == _RICE and dtype.kind in "iu" and dtype.itemsize <= 4)):
+        raise ValueError
+    codec, order = (_codec(dtype), "<") if coding == _RICE else (None, ">")
+    room = math.prod(max(n, 1) for n in shape) * dtype.itemsize
+    return _Field(name.decode("ascii"), codec, dtype.newbyteorder(order), dtype, tuple(shape), math.prod(shape), room)
+
+
 def _decode_field(body: bytes, at: int, room: int) -> tuple[str, NDArray[Any], int]:
-    opening = struct.Struct(f">x{body[at]}sBBB")
-    name, kind, coding, axes = opening.unpack_from(body, at)
-    *shape, size = struct.unpack_from(f">{axes + 1}I", body, at + opening.size)
-    at += opening.size + 4 * (axes + 1)
-    dtype, count, data = np.dtype(_TYPES[kind]), math.prod(shape), body[at : at + size]
-    if math.prod(max(n, 1) for n in shape) * dtype.itemsize > room:
+    start = at + body[at] + 4 * body[at + body[at] + 3] + 8
+    field, end = _read_field(body[at : start - 4]), start + int.from_bytes(body[start - 4 : start])
+    if field.room > room:
         raise BadData(f"a frame would decompress to more than the limit of {MAX_DECODED_BYTES} bytes")
-    if axes > _MAX_AXES or len(data) != size:
+    if end > len(body) or (field.codec is None and end - start != field.samples * field.dtype.itemsize):
         raise ValueError
-    if coding == _RICE and dtype.kind in "iu" and dtype.itemsize <= 4:
-        array = np.frombuffer(_codec(dtype).decode(data, count), dtype.newbyteorder("<"))
-    elif coding == _PLAIN:
-        array = np.frombuffer(data, dtype.newbyteorder(">")).astype(dtype)
-    else:
-        raise ValueError
-    return name.decode("ascii"), array.reshape(shape), at + size
+    if field.codec:
+        return (
+            field.name,
+            np.ndarray(field.shape, field.stored, field.codec.decode(body[start:end], field.samples)),
+            end,
+        )
+    return field.name, np.ndarray(field.shape, field.stored, body, start).astype(field.dtype), end

@@ -167,8 +167,8 @@ class Store:
     def write(self, path: str, data: bytes) -> None:
         self._attempt(lambda: self._backend.write(path, data, True))
 
-    def write_json(self, path: str, document: dict[str, Any]) -> None:
-        self.write(path, json.dumps({"format": FORMAT, **document}, indent=1).encode())
+    def write_json(self, path: str, document: dict[str, Any], indent: int | None = None) -> None:
+        self.write(path, json.dumps({"format": FORMAT, **document}, indent=indent).encode())
 
     def create(self, path: str, data: bytes) -> None:
         """Write unless the path is there. Of several writers, the first wins."""

@@ -113,7 +113,7 @@ class Pump:
         while not self.draining:
             if not self._inbox:
                 self._arrived.clear()
-                timer = self.loop.call_later(_TICK_SECONDS, self._arrived.set)
+                timer = self.loop.call_later(self._pause(), self._arrived.set)
                 await self._arrived.wait()
                 timer.cancel()
             batch = [self._inbox.popleft() for _ in range(min(len(self._inbox), self.stage.batch_size))]
@@ -123,6 +123,11 @@ class Pump:
             await self.loop.run_in_executor(self._thread, self._work, batch, resume, False)
             self.working = 0
             self._done(batch)
+
+    def _pause(self) -> float:
+        """A stage that has nothing to do between messages is woken only to show that it lives."""
+        ticks = type(self.stage).tick is not Stage.tick
+        return _TICK_SECONDS if ticks else min(self.stage.context.topology.timeouts.stall / 4, 5.0)
 
     async def finish(self) -> None:
         """The input has ended: have the stage give up what it waits for."""

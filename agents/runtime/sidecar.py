@@ -1,6 +1,6 @@
-"""The agents of levels 1 to 2.5 with their work in a second process, because threads share one interpreter lock.
+"""The work of some agents in further processes, because threads share one interpreter lock.
 
-They keep no state but the store, so only their messages and two counters cross the pipes.
+These agents keep no state but the store, so only their messages and their metrics cross the pipes.
 """
 
 import gc
@@ -10,24 +10,23 @@ import signal
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
-import msgspec
+from msgspec import msgpack
 
 from agents.context import THREADS, Context
-from agents.metrics import totals
 from agents.runtime.pipeline import STAGES, Pipeline
 from agents.stage import Outbox, Stage
-from processing.common.drawing import drawing
 from processing.common.instrument import modes
 from streams.errors import BadData, Unavailable
-from streams.messages import AnyBody, Origin, RevisionReady, decode_message, encode_message
+from streams.messages import AnyBody, Origin, decode_message, encode_message
 
-_AGENTS = ("level1", "level2", "level25")
-_COUNTERS = {"step_time": ["step"], "observations": ["instrument", "complete"]}
+_CHILDREN = (("calibrate", "level25"), ("level1", "level2"))  # With the parent, about a third of the work each.
 _BEAT_SECONDS = 0.5
+Calls = list[tuple[str, tuple[Any, ...] | None]]
 
 
 def can_fork(context: Context) -> bool:
@@ -36,39 +35,36 @@ def can_fork(context: Context) -> bool:
 
 
 class Sidecar:
-    """Forks at once. The child ends when this process does, however that comes about."""
+    """Forks at once. The children end when this process does, however that comes about."""
 
     def __init__(self, context: Context) -> None:
         modes()
         gc.freeze()
-        pipes = {name: multiprocessing.Pipe() for name in _AGENTS}
-        self._stages = {name: _Remote(context, ours) for name, (ours, _) in pipes.items()}
-        self._child = multiprocessing.get_context("fork").Process(target=_host, args=(context, pipes), daemon=True)
-        self._child.start()
-        for _, theirs in pipes.values():
-            theirs.close()
+        self._stages: dict[str, _Remote] = {}
+        for names in _CHILDREN:
+            pipes = {name: multiprocessing.Pipe() for name in names}
+            self._stages |= {name: _Remote(context, name, ours) for name, (ours, _) in pipes.items()}
+            arguments = context, {name: theirs for name, (_, theirs) in pipes.items()}, list(self._stages.values())
+            multiprocessing.get_context("fork").Process(target=_host, args=arguments, daemon=True).start()
+            for _, theirs in pipes.values():
+                theirs.close()
 
     def take_over(self, pipeline: Pipeline) -> None:
-        for name, stage in self._stages.items():
-            pipeline.pumps[name].stage = stage
+        for name, remote in self._stages.items():
+            pipeline.pumps[name].stage.handle = remote.handle  # type: ignore[method-assign]
 
 
-class _Remote(Stage[RevisionReady]):
-    accepts = (RevisionReady,)
-    batch_size = 1
+class _Remote:
+    def __init__(self, context: Context, name: str, pipe: Connection) -> None:
+        self._metrics, self._name, self.pipe = context.metrics, name, pipe
 
-    def __init__(self, context: Context, pipe: Connection) -> None:
-        super().__init__(context)
-        self._pipe = pipe
-
-    def handle(self, bodies: Sequence[RevisionReady], out: Outbox) -> None:
+    def handle(self, bodies: Sequence[AnyBody], out: Outbox) -> None:
         try:
-            for body in bodies:
-                self._pipe.send_bytes(encode_message(body, out.origin))
-                while self._answer(out, *msgspec.msgpack.decode(self._pipe.recv_bytes())):
-                    self._pipe.send_bytes(b"")
+            self.pipe.send_bytes(msgpack.encode([encode_message(body, out.origin) for body in bodies]))
+            while self._answer(out, *msgpack.decode(self.pipe.recv_bytes())):
+                self.pipe.send_bytes(b"")
         except (EOFError, OSError):
-            raise Unavailable("the process of levels 1 to 2.5 has died, perhaps for lack of memory") from None
+            raise Unavailable(f"the process of {self._name} has died, perhaps for lack of memory") from None
 
     def _answer(self, out: Outbox, kind: str, content: Any) -> bool:
         """Returns whether the child goes on."""
@@ -76,14 +72,32 @@ class _Remote(Stage[RevisionReady]):
             raise (Unavailable if kind == "outage" else BadData)(content)
         if kind == "send":
             out.send(decode_message(content).body)
-        for name, labels, gain in content if kind == "done" else ():
-            getattr(self.context.metrics, name).labels(*labels).inc(gain)
+        for calls in content if kind == "done" else ():
+            target: Any = self._metrics
+            for name, arguments in calls:
+                target = getattr(target, name) if arguments is None else getattr(target, name)(*arguments)
         out.flush() if kind == "flush" else out.beat()
         return kind != "done"
 
 
+class _Recorder:
+    """Stands in for the metrics in a child, and notes each chain of calls that changes one."""
+
+    def __init__(self, noted: deque[Calls], calls: Calls) -> None:
+        self._noted, self._calls = noted, calls
+
+    def __getattr__(self, name: str) -> "_Recorder":
+        return _Recorder(self._noted, [*self._calls, (name, None)])
+
+    def __call__(self, *arguments: Any) -> "_Recorder":
+        name = self._calls[-1][0]
+        if name in ("inc", "set", "observe"):
+            self._noted.append([*self._calls[:-1], (name, tuple(map(float, arguments)))])
+        return _Recorder(self._noted, [*self._calls[:-1], (name, arguments)])
+
+
 class _Relay:
-    """The outbox of one stage in the child."""
+    """The outbox of one stage in a child."""
 
     def __init__(self, pipe: Connection, origin: Origin) -> None:
         self._pipe, self.origin = pipe, origin
@@ -103,44 +117,35 @@ class _Relay:
     def _ask(self, kind: str, content: bytes = b"") -> None:
         with self._lock:
             try:
-                self._pipe.send_bytes(msgspec.msgpack.encode((kind, content)))
+                self._pipe.send_bytes(msgpack.encode((kind, content)))
                 self._pipe.recv_bytes()
             except (EOFError, OSError):
                 os._exit(0)
 
 
-def _host(context: Context, pipes: dict[str, tuple[Connection, Connection]]) -> None:
+def _host(context: Context, pipes: dict[str, Connection], parents: list[_Remote]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
-    told: dict[tuple[str, tuple[str, ...]], float] = {}
-    lock = threading.Lock()
-
-    def gains() -> list[Any]:
-        with lock:
-            now = {
-                (n, key): v for n, by in _COUNTERS.items() for key, v in totals(getattr(context.metrics, n), by).items()
-            }
-            found = [(*key, value - told.get(key, 0.0)) for key, value in now.items()]
-            told.update(now)
-        return found
+    for remote in parents:
+        remote.pipe.close()
+    noted: deque[Calls] = deque()
+    lock, context.metrics = threading.Lock(), _Recorder(noted, [])  # type: ignore[assignment]
 
     def serve(stage: Stage[Any], pipe: Connection) -> None:
         try:
             while True:
-                message = decode_message(pipe.recv_bytes())
+                messages = [decode_message(data) for data in msgpack.decode(pipe.recv_bytes())]
                 try:
-                    stage.handle([message.body], _Relay(pipe, message.origin))
-                    result: tuple[str, Any] = "done", gains()
+                    stage.handle([message.body for message in messages], _Relay(pipe, messages[0].origin))
+                    with lock:
+                        result: tuple[str, Any] = "done", [noted.popleft() for _ in range(len(noted))]
                 except Unavailable as error:
                     result = "outage", str(error)
                 except Exception as error:
                     result = "error", f"{type(error).__name__}: {error}"
-                pipe.send_bytes(msgspec.msgpack.encode(result))
+                pipe.send_bytes(msgpack.encode(result))
         finally:
             os._exit(0)
 
-    for name, (theirs, ours) in pipes.items():
-        theirs.close()
-        threading.Thread(target=serve, args=(STAGES[name](context), ours), name=name).start()
-    with drawing(100, 100):  # Load matplotlib while no observation is ready yet.
-        pass
+    for name, pipe in pipes.items():
+        threading.Thread(target=serve, args=(STAGES[name](context), pipe), name=name).start()
     threading.Event().wait()

@@ -22,7 +22,7 @@ from processing.common.runner import Runner
 from processing.version import __version__
 from streams.errors import StreamError
 from streams.frame_archive import FrameArchive
-from streams.payload import decode_frame, read_header
+from streams.payload import decode_frame, frame_span
 from streams.store import Missing, digest
 from streams.telemetry_archive import Window
 from streams.xtce.encoder import herschel_layouts
@@ -95,8 +95,8 @@ class ChainBlocks:
         wanted = self.wanted(block)
         stored = self._archive.read(self.apid, self.index.touching(wanted))
         frames = {number: versions for number, versions in stored.items() if number in wanted}
-        headers = [read_header(versions[0]) for versions in frames.values()]
-        start, end = min(header.start for header in headers), max(header.end for header in headers)
+        starts, ends = zip(*(frame_span(versions[0]) for versions in frames.values()), strict=True)
+        start, end = min(starts), max(ends)
         windows = {}
         for name in self.announcement.instrument.containers:
             layout = herschel_layouts()[name]

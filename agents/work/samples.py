@@ -1,12 +1,14 @@
 """Stored housekeeping, attitude and orbit packets as the arrays that steps take."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 from processing.common.inputs import Samples
 from streams.envelope import packet_times
-from streams.packets import PacketBatch
+from streams.packets import PacketBatch, split_packets
 from streams.xtce import Decoder, herschel_definitions
 from streams.xtce.encoder import herschel_layouts
+
+_SHARED_PACKETS = 512
 
 
 @cache
@@ -20,6 +22,16 @@ def decode_samples(packets: PacketBatch) -> dict[str, Samples]:
     """By container, for packets of one APID in order of time."""
     if not len(packets):
         return {}
-    times = packet_times(packets)
-    tables = herschel_decoder(int(packets.apids[0])).decode(packets).tables
+    decoded = (_decode_once if len(packets) <= _SHARED_PACKETS else _decode)(packets.tobytes())
+    return {
+        container: {name: values.copy() for name, values in samples.items()} for container, samples in decoded.items()
+    }
+
+
+def _decode(data: bytes) -> dict[str, Samples]:
+    packets = split_packets(data)[0]
+    times, tables = packet_times(packets), herschel_decoder(int(packets.apids[0])).decode(packets).tables
     return {table.container: {**table.values, "time": times[table.rows]} for table in tables if len(table.rows)}
+
+
+_decode_once = lru_cache(maxsize=256)(_decode)  # The chains of an instrument have blocks of the same times.

@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
+import ctypes
 import io
 import logging
 import os
@@ -15,6 +16,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _configure_logging()
+    _keep_freed_memory()
     from herschel_stream.cli.app import app
 
     try:
@@ -22,6 +24,14 @@ def main() -> None:
     except (StreamError, ProcessingError) as error:
         print(f"herschel-stream: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, WrongCall) else 1)
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns each large array to the kernel, and faulting the next one in costs a tenth of a run."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in ((trim_threshold, 64 << 20), (mmap_threshold, 16 << 20), (arena_max, 2)):
+            mallopt(option, value)
 
 
 def _configure_logging() -> None:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from agents.runtime.pipeline import Pipeline
     from herschel_stream.summary import Summary
 
-_SIDECAR_BYTES = 20e6  # For less input, a second process is not worth its memory.
+_SIDECAR_BYTES = 20e6  # For less input, further processes are not worth their memory.
 
 
 def process(

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -36,7 +36,7 @@ class CalibrationFile:
     sha256: str
     nominal: bool
 
-    @property
+    @cached_property
     def table_name(self) -> str | None:
         name = self.path.name.lower()
         return name.removesuffix(".ecsv").split("@")[0] if name.endswith(".ecsv") else None
@@ -122,8 +122,8 @@ class Calibration:
 
     def rows(self, name: str, **keys: object) -> dict[str, Any]:
         """The columns of a table as arrays, for the rows whose columns equal `keys`."""
-        columns = {key: np.asarray(column) for key, column in self.table(name).columns.items()}
-        chosen = np.ones(len(self.table(name)), bool)
+        columns = {key: column.view(np.ndarray) for key, column in self.table(name).columns.items()}
+        chosen = np.ones(len(next(iter(columns.values()))), bool)
         for key, value in keys.items():
             chosen &= columns[key] == value
         if not chosen.any():

@@ -30,12 +30,15 @@ class Product:
 def table_hdu(name: str, columns: Mapping[str, tuple[ArrayLike, str | None]], cards: Cards | None = None) -> Any:
     """A binary table from columns given as (values, unit). A column may have further axes."""
     arrays = {key: np.asarray(values) for key, (values, _) in columns.items()}
-    rows = np.empty(len(next(iter(arrays.values()))), [(k, a.dtype, a.shape[1:]) for k, a in arrays.items()])
+    rows = np.empty(
+        len(next(iter(arrays.values()))), [(k, a.dtype.newbyteorder(">"), a.shape[1:]) for k, a in arrays.items()]
+    )
     for key, array in arrays.items():
         rows[key] = array
     hdu = fits.BinTableHDU(rows, name=name)
     for key, (_, unit) in columns.items():
-        hdu.columns[key].unit = unit
+        if unit:
+            hdu.columns[key].unit = unit
     hdu.header.update(cards or {})
     return hdu
 

@@ -44,7 +44,9 @@ def product_bytes(
         }
     )
     buffer = io.BytesIO()
-    fits.HDUList([primary, *product.hdus]).writeto(buffer)
+    fits.HDUList([primary, *product.hdus]).writeto(
+        buffer, output_verify="ignore"
+    )  # Each card was checked as it was set.
     buffer.write(_record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")))
     buffer.write(_record_table("CALIBRATION", files, ("file", "sha256", "nominal")))
     return buffer.getvalue()

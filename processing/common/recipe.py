@@ -57,7 +57,7 @@ class Recipe:
                 call = call.changed({key: value for key, value in overrides.get(name, {}).items() if key in known})
             return call
 
-        return Recipe(tuple(map(change, self.calls)))
+        return Recipe(tuple(map(change, self.calls))) if overrides else self
 
     def as_blocks_close(self, chain: str) -> list[Call]:
         """The steps of levels 0 and 0.5 that need no more than one block."""

@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from processing.calibration.spire import GHZ_PER_WAVENUMBER, MIRROR_SPEED, OPD_PER_MPD, SpireCalibration
 from processing.common.inputs import Observation
@@ -22,7 +23,7 @@ def add_block(state: Any, block: Timeline | MirrorTimeline, cal: SpireCalibratio
     power, blocks = state or (0.0, 0)
     volts = block.signal[cal.central(block.array), block.own].astype(np.float64)
     padded = np.pad(volts - volts.mean(), _SEGMENT // 2)
-    power = power + signal.welch(padded, block.rate, nperseg=_SEGMENT, noverlap=3 * _SEGMENT // 4)[1]
+    power = power + scipy.signal.welch(padded, block.rate, nperseg=_SEGMENT, noverlap=3 * _SEGMENT // 4)[1]
     wavenumber, optics = fft.rfftfreq(_SEGMENT, 1 / block.rate) / (OPD_PER_MPD * MIRROR_SPEED), cal.array(block.array)
     band = (wavenumber >= optics["low"]) & (wavenumber <= optics["high"])
     amplitude = 1e6 * np.sqrt(power[band] / (blocks + 1))

@@ -45,6 +45,12 @@ def read_bits(data: Bytes, starts: Integers, offset: int, bits: int) -> NDArray[
     mask, spare = np.uint64(0xFF >> offset % 8), np.uint64(-(offset + bits) % 8)
     for row in range(len(starts)):
         at = starts[row]
+        if last - first < 8 and at + first + 8 <= len(data):  # The compiler makes one load of this.
+            word = np.uint64(0)
+            for byte in range(8):
+                word = word << np.uint64(8) | np.uint64(data[np.uint64(at + first + byte)])
+            values[row] = word << np.uint64(offset % 8) >> np.uint64(64 - bits)
+            continue
         value = np.uint64(data[at + first]) & mask
         if first == last:
             values[row] = value >> spare

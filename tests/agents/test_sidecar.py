@@ -16,16 +16,16 @@ SCRIPT = "from herschel_stream.cli import main, pipeline_commands as c; c._SIDEC
 
 @pytest.fixture
 def run(small_pass, tmp_path):
-    """The command with its second process, and the id of that."""
+    """The command with its further processes, and the id of one."""
     command = [sys.executable, "-c", SCRIPT, "process", small_pass.path, "--out", tmp_path]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as parent:
         children = Path(f"/proc/{parent.pid}/task/{parent.pid}/children")
         until((tmp_path / "store.json").exists, every=0.005)
-        yield parent, int(children.read_text())
+        yield parent, int(children.read_text().split()[-1])
         parent.kill()
 
 
-def test_two_processes_give_the_same_bits_and_all_the_metrics(run, small_pass, tmp_path):
+def test_several_processes_give_the_same_bits_and_all_the_metrics(run, small_pass, tmp_path):
     assert run[0].wait() == 0
     assert small_pass.differences(tmp_path) == []
     assert (
@@ -40,6 +40,6 @@ def test_the_death_of_the_child_is_one_clear_error(run):
     assert run[0].stderr.read().endswith("has died, perhaps for lack of memory\n")
 
 
-def test_the_child_ends_with_its_parent(run):
+def test_the_children_end_with_their_parent(run):
     run[0].kill()
-    assert "Traceback" not in run[0].stderr.read()  # This returns when the child, too, has closed the pipe.
+    assert "Traceback" not in run[0].stderr.read()  # This returns when the children, too, have closed the pipe.

@@ -9,7 +9,7 @@ from herschel_stream.simulator.model import PAUSE_SECONDS, Mode, Request, Simula
 _ROUND_SECONDS = 3600
 # Nominal shares of a round, with the options that give each instrument its real rate.
 _ROUND: tuple[tuple[str, float, dict[str, Any]], ...] = (
-    ("HifiPointModeDBS", 0.15, {"integration": 1.5}),
+    ("HifiPointModeDBS", 0.15, {"integration": 1.0}),
     ("PacsPhotoScanMap", 0.35, {"gain": "low"}),
     ("SpireFtsHigh", 0.15, {}),
     ("PacsLineChopNod", 0.25, {}),

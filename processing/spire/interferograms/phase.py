@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy import fft, signal
+from scipy import fft
 
 from processing.calibration.spire import GUARD, SpireCalibration
 from processing.common.inputs import Array
@@ -84,4 +85,4 @@ def correct_phase(scans: ScanSet, cal: SpireCalibration) -> ScanSet:
     half = round(GUARD / scans.step)
     kernel = fft.irfft(phase_factor(scans, cal, burst.wavenumbers(scans)).conj())
     kernel = np.roll(kernel, half, axis=-1)[..., : 2 * half + 1].astype(np.float32)
-    return scans.with_signal(signal.fftconvolve(scans.signal, kernel, "same", axes=-1))
+    return scans.with_signal(scipy.signal.fftconvolve(scans.signal, kernel, "same", axes=-1))

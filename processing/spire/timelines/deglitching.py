@@ -4,7 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
+from scipy import ndimage
 
 from processing.calibration.spire import SpireCalibration
 from processing.common.inputs import Array
@@ -23,7 +24,7 @@ def _is_protected(timeline: Timeline, cal: SpireCalibration, rows: Array, sample
     """Whether samples are near a clipped or lost one, or next to nothing there is faster than light can make it."""
     near = rows[:, None], np.clip(samples[:, None] + np.arange(-_REACH - 1, _REACH + 2), 0, len(timeline.time) - 1)
     volts, cutoff = timeline.signal[near].astype(np.float64), min(timeline.optical_limit(cal) + 0.03, 0.45)
-    slow = ndimage.correlate1d(volts, signal.firwin(2 * _REACH + 1, cutoff, window=("kaiser", 5.0), fs=1.0))
+    slow = ndimage.correlate1d(volts, scipy.signal.firwin(2 * _REACH + 1, cutoff, window=("kaiser", 5.0), fs=1.0))
     fast = np.abs(volts - slow)[:, _REACH:-_REACH].max(axis=1)
     spoilt = has(timeline.mask[near], Mask.MISSING | Mask.CLIPPED).any(axis=1)
     return np.asarray(spoilt | (fast < _LEAST_SHARE * np.ptp(volts, axis=1)))
