@@ -134,9 +134,10 @@ def _read_field(opening: bytes) -> _Field:
     dtype = np.dtype(_TYPES[kind])
     if axes > _MAX_AXES or not (coding == _PLAIN or (coding == _RICE and dtype.kind in "iu" and dtype.itemsize <= 4)):
         raise ValueError
-    codec, order = (_codec(dtype), "<") if coding == _RICE else (None, ">")
+    codec = _codec(dtype) if coding == _RICE else None
+    stored = dtype.newbyteorder("<" if codec else ">")
     room = math.prod(max(n, 1) for n in shape) * dtype.itemsize
-    return _Field(name.decode("ascii"), codec, dtype.newbyteorder(order), dtype, tuple(shape), math.prod(shape), room)
+    return _Field(name.decode("ascii"), codec, stored, dtype, tuple(shape), math.prod(shape), room)
 
 
 def _decode_field(body: bytes, at: int, room: int) -> tuple[str, NDArray[Any], int]:
