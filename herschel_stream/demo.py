@@ -6,7 +6,8 @@ from pathlib import Path
 
 from agents.context import Context
 from herschel_stream.feeding import Replay
-from herschel_stream.simulator.simulate import simulate
+from herschel_stream.simulator.downlink import Downlink
+from herschel_stream.simulator.simulate import plan_observations, write_packets
 from streams.files import PacketFile
 from streams.manifest import list_observations
 from streams.records import Record
@@ -24,12 +25,13 @@ _START, _DAY = 1_690_000_000.0, 86400.0
 
 def demo_records(context: Context, paced: bool, say: Callable[[str], None]) -> Iterator[list[Record]]:
     """Each run draws other sources, a day later, so that a store that is used again shows trends."""
-    seed = len(list_observations(context.store))
+    seed, downlink = len(list_observations(context.store)), Downlink()
     with tempfile.TemporaryDirectory() as folder:
         for place, (mode, faults) in enumerate(PASS):
             path, start = Path(folder, f"{mode}.packets"), _START + _DAY * seed + 3600 * place
-            truth = simulate(mode, path, seed=seed, faults=faults, start=start)
-            seconds = sum(one["seconds"] for one in truth["observations"])
+            observations = plan_observations(mode, seed=seed, faults=faults, start=start)
+            write_packets(observations, path, faults, downlink=downlink)
+            seconds = sum(one.end - one.start for one in observations)
             say(f"Streaming {seconds:.0f} s of simulated {mode}, with {', '.join(faults) or 'no fault'}")
             replay = Replay(context.topology, as_live=True, context=context)
             yield from replay.records(

@@ -46,7 +46,7 @@ def trend(name: str, observations: Iterable[dict[str, Any]], width: int) -> byte
             if name in measures:
                 chains.setdefault(f"{row['instrument']} {chain}", []).append((row["start"], measures[name]))
     with drawing(width, _HEIGHT, _SCALE) as made:
-        axes = made.panel(title=name.replace("_", " "), xlabel="Start of the observation (UTC)")
+        axes = made.panel(title=name.replace("_", " "), xlabel="UTC")
         for chain, points in sorted(chains.items()):
             times = np.array([time for time, _ in points], "datetime64[s]")
             axes.plot(times, [value for _, value in points], "o", markersize=4, alpha=0.8, label=chain)

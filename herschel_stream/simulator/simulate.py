@@ -86,10 +86,11 @@ def write_packets(
     out: PathLike,
     faults: Iterable[str] = (),
     progress: Callable[[int], None] = lambda size: None,
+    downlink: Downlink | None = None,
 ) -> None:
-    """The file appears only when it is whole."""
+    """The file appears only when it is whole. With a `downlink`, its counters go on from an earlier file."""
     named = frozenset(fault.lower().replace("_", "-") for fault in faults)
-    downlink = Downlink()
+    downlink = downlink or Downlink()
     with whole_file(Path(out)) as file:
         for obs in observations:
             for packet in over_faulty_link(downlink.packets(obs), obs, named):

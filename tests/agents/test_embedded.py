@@ -92,13 +92,15 @@ async def test_a_store_that_is_away_for_a_while_shows_in_the_health_and_loses_no
     def refuse(*arguments):
         raise OSError(code, "out of order")
 
+    cut = len(small_pass.packets) * 2 // 5
+
     async with live(tmp_path) as pipeline:
         (site := Site(pipeline.context)).attach(pipeline)
-        await send(pipeline, small_pass.packets[:500])
+        await send(pipeline, small_pass.packets[:cut])
         await eventually(pipeline, lambda: total(pipeline.context.metrics.blocks))
         with monkeypatch.context() as patch:
             patch.setattr(store._Folder, "write", refuse)
-            await send(pipeline, small_pass.packets[500:])
+            await send(pipeline, small_pass.packets[cut:])
             await eventually(
                 pipeline, lambda: site.answer("/healthz")[::2] == (503, b"the store is away: out of order\n")
             )

@@ -43,5 +43,6 @@ def test_a_wheel_has_every_file_and_a_git_install_runs_the_demo(source, tmp_path
     assert str(site) in run(sys.executable, "-c", "import streams; print(streams.__file__)", **outside)
     output = run(site / "bin/herschel-stream", "demo", "--no-serve", "--out", "store", **outside)
     assert all(word in output for word in ("simulated", "FPU_MIXER_CURRENT", "CRC_ERROR"))
+    assert "SEQUENCE_GAP" not in output
     manifests = [json.loads(path.read_text()) for path in tmp_path.glob("store/*/manifest.json")]
     assert len({one["mode"] for one in manifests if one["products"] and not one["failed"]}) == 4

@@ -43,7 +43,7 @@ async function overview(state) {
     [number(state.packets), "packets"],
     [number(sum("gaps")), "gaps"],
     [number(sum("errors")), "CRC errors"],
-    [`${number(state.severities.error ?? 0)} / ${number(state.severities.warning ?? 0)}`, "errors / warnings"],
+    [`${number(state.severities.error ?? 0)} / ${number(state.severities.warning ?? 0)}`, "errors/warnings"],
     [number(state.dead_letters), "dead letters"],
     [number(state.observation_count), "observations"],
   ];
