@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import sys
+import threading
 
 from processing.errors import ProcessingError
 from streams.errors import StreamError, WrongCall
@@ -42,3 +43,10 @@ def _configure_logging() -> None:
     )
     for name in () if level else ("faust", "mode", "aiokafka", "asyncio"):  # An outage is told once, by us.
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    threading.excepthook = _report_thread_error
+
+
+def _report_thread_error(failure: threading.ExceptHookArgs) -> None:
+    """Faust's consumer thread ends in a cancellation when it is stopped while the broker is away."""
+    if failure.exc_type.__name__ != "CancelledError":
+        threading.__excepthook__(failure)
