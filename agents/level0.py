@@ -1,6 +1,7 @@
 """The level 0 agent: limit checks as housekeeping arrives, and level 0 of each block as it closes."""
 
 import time
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
 
@@ -13,6 +14,7 @@ from agents.work.housekeeping import LimitWatch
 from agents.work.telling import tell_flags
 from agents.work.waiting import unsettled_during
 from streams.messages import Activity, BlockChecked, FramesStored, Origin, PacketsStored, TelemetryStored
+from streams.xtce.encoder import herschel_layouts
 
 MAX_WAITING_CHAINS = 1024
 Input = FramesStored | TelemetryStored | PacketsStored | Activity
@@ -27,6 +29,7 @@ class Level0(Stage[Input]):
         super().__init__(context)
         self._limits, self._alarms = LimitWatch(context), Alarms(context)
         self._waiting: dict[tuple[int, int], dict[int, tuple[float, Origin]]] = {}
+        self._arrivals: dict[int, deque[tuple[TelemetryStored, float]]] = defaultdict(lambda: deque(maxlen=64))
         self._news = False
         self._polled = 0.0
 
@@ -37,6 +40,7 @@ class Level0(Stage[Input]):
                 self._alarms.check(body, out)
                 continue
             if isinstance(body, TelemetryStored):
+                self._arrivals[body.apid].append((body, out.origin.received))
                 self._limits.check_span(body.apid, body.start, body.end, out)
                 touched |= unsettled_during(self.context.store, body.start, body.end)
                 continue
@@ -85,10 +89,20 @@ class Level0(Stage[Input]):
                     break
                 out.origin = waiting.pop(block)[1]
                 if record:
+                    out.origin = self._last_needed(chain, record.end, out.origin)
                     tell_flags(record.report, obsid, record.start, out)
                 out.send(BlockChecked(obsid, apid, chain.name, block, name))
         if waiting:
             self._waiting[obsid, apid] = waiting
+
+    def _last_needed(self, chain: ChainBlocks, end: float, frames: Origin) -> Origin:
+        """A block is whole with its last frame, or with the first telemetry after it if that came later."""
+        received = [frames.received]
+        for apid in {herschel_layouts()[name].apid for name in chain.announcement.instrument.containers}:
+            recent = self._arrivals[apid]
+            if recent and recent[0][0].start <= end:
+                received += [when for span, when in recent if span.end >= end][:1]
+        return Origin(max(received), frames.replayed)
 
 
 def _check(chain: ChainBlocks, late: set[int], block: int) -> tuple[str | None, BlockRecord | None]:

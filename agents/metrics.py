@@ -31,7 +31,7 @@ class Metrics:
         self.flags = count("quality_flags", "Quality flags raised.", "flag", "severity", "origin")
         self.flag_time = gauge("quality_flag_timestamp_seconds", "When a flag was last raised.", "flag", "origin")
         self.flag_delay = delay("flag_delay_seconds", "From the receipt of a packet to its flag.")
-        self.look_delay = delay("quick_look_delay_seconds", "From the last frame of a block to its quick look.")
+        self.look_delay = delay("quick_look_delay_seconds", "From a block's last needed packet to its quick look.")
         self.dead_letters = count("dead_letters", "Dead letters recorded.", "agent")
         self.messages = count("stage_messages", "Messages handled.", "stage")
         self.busy = count("stage_busy_seconds", "Time spent handling messages.", "stage")
