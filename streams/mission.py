@@ -25,17 +25,21 @@ class Mission:
 
     def __init__(self, settings: MissionSection | None = None) -> None:
         self.settings = settings = settings or MissionSection()
-        self.warnings: list[str] = []
         self.decoder = Decoder(read_definition(Path(path)) for path in settings.xtce)
+        self.warnings = [refusal for one in self.decoder.definitions for refusal in one.refusals]
         self.time_code = TimeCode(settings.time_format, settings.epoch) if settings.time_format else None
         definitions = (*self.decoder.definitions, *herschel_definitions())
-        self._names = {name for definition in definitions for name in definition.model.parameters}
+        self._names = {name for definition in definitions for name in definition.columns}
         self.limits = [limit for one in self.decoder.definitions for limit in read_alarms(one, self.warnings.append)]
         for path in settings.limits:
             self.limits += self._matched(path, read_limits(Path(path)))
         self.limits = [self._in_order(limit) for limit in self.limits]
         self.gauges = {self._known(name, "a gauge") for name in settings.gauges}
-        self.gauges |= set([limit.parameter for limit in self.limits][:MAX_GAUGES])
+        limited = list(dict.fromkeys(limit.parameter for limit in self.limits))
+        self.watched = self.gauges | set(limited)
+        self.gauges |= set(limited[:MAX_GAUGES])
+        if len(limited) > MAX_GAUGES:
+            self.warnings.append(f"all limits are checked, but only the first {MAX_GAUGES} parameters get a gauge")
 
     def step(self, apid: int) -> int:
         return self.settings.counter_steps.get(apid, 1)

@@ -1,6 +1,7 @@
 """Decoded packets as one table, a row a packet, written in bounded memory as CSV or FITS."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -18,20 +19,22 @@ _NULL = -(2**63)
 
 @dataclass
 class Layout:
-    """The columns of a table, which a first pass over the packets finds."""
+    """The columns of a table, which a first pass over the packets finds. `filled` counts the rows that have each."""
 
     raw: bool = False
     rows: int = 0
     containers: dict[str, list[str]] = field(default_factory=dict)
+    filled: Counter[str] = field(default_factory=Counter)
     types: dict[str, np.dtype[Any]] = field(default_factory=dict)
 
     def columns_of(self, table: DecodedTable) -> Mapping[str, Column]:
         return table.raw if self.raw else table.values
 
     def survey(self, decoded: Decoded) -> None:
-        for table in decoded.tables:
+        for table in sorted(decoded.tables, key=lambda table: table.rows[0]):
             self.rows += len(table.rows)
-            self.containers.setdefault(table.container, list(table.values))
+            self.containers[table.container] = _merged(self.containers.get(table.container, []), list(table.values))
+            self.filled.update(dict.fromkeys(table.values, len(table.rows)))
             for name, column in self.columns_of(table).items():
                 kind, known = column.dtype, self.types.get(name, column.dtype)
                 if kind.kind == "O":
@@ -43,6 +46,17 @@ class Layout:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(name for _, names in sorted(self.containers.items()) for name in names))
+
+
+def _merged(known: list[str], names: list[str]) -> list[str]:
+    """Each new name goes after the one that it follows in its packet."""
+    have, after, last = set(known), dict[str | None, list[str]](), None
+    for name in names:
+        if name in have:
+            last = name
+        else:
+            after.setdefault(last, []).append(name)
+    return after.get(None, []) + [one for name in known for one in (name, *after.get(name, ()))]
 
 
 def _text(value: Any) -> str:
@@ -98,17 +112,17 @@ def write_fits(file: IO[bytes], layout: Layout, batches: Iterable[Decoded], defi
         raise InputError(f"a FITS table holds {_FITS_COLUMNS} columns, and this one has {len(names)}; write CSV")
     kinds = {name: layout.types[name].kind for name in names}
     dtype = np.dtype([(n, {"S": layout.types[n], "f": ">f8"}.get(kinds[n], ">i8")) for n in names])
-    units = {name: p.parameter_type.unit for one in definitions for name, p in one.model.parameters.items()}
+    units = {name: p.parameter_type.unit for one in definitions for name, p in one.parameters.items()}
     header = fits.BinTableHDU(name="PACKETS").header
     header.update(NAXIS1=dtype.itemsize, NAXIS2=layout.rows, TFIELDS=len(names), FORMATV=1)
     for number, name in enumerate(names, 1):
         header[f"TTYPE{number}"] = name.encode("unicode_escape").decode()
         header[f"TFORM{number}"] = {"S": f"{dtype[name].itemsize}A", "f": "D"}.get(kinds[name], "K")
-        if isinstance(unit := units.get(name), str) and not layout.raw:
+        if isinstance(unit := units.get(name.partition("[")[0]), str) and not layout.raw:
             header[f"TUNIT{number}"] = unit.encode("unicode_escape").decode()
         if kinds[name] == "u":
             header[f"TZERO{number}"] = -_NULL
-        if kinds[name] not in "Sf" and not all(name in own for own in layout.containers.values()):
+        if kinds[name] not in "Sf" and layout.filled[name] < layout.rows:
             header[f"TNULL{number}"] = _NULL
     file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
     blank = np.array(tuple({"S": b"", "f": np.nan}.get(kinds[name], _NULL) for name in names), dtype)

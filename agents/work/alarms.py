@@ -62,9 +62,10 @@ class Alarms:
         unpacked = stream.take(PacketArchive(self._context.store).batch(body.apid, body.name))
         packets = unpacked.grouped.packets
         times = clock.read(packets)
-        for name in sorted(self._mission.gauges):
-            if not (tables := [table for table in unpacked.decoded.tables if name in table.values]):
-                continue
+        for name in sorted(
+            self._mission.watched & {name for table in unpacked.decoded.tables for name in table.values}
+        ):
+            tables = [table for table in unpacked.decoded.tables if name in table.values]
             rows = np.concatenate([table.rows for table in tables])
             order = np.lexsort((rows, times[rows]))
             rows, values = rows[order], np.concatenate([table.values[name] for table in tables])[order]
@@ -76,7 +77,8 @@ class Alarms:
                     flag = reading.flag(f"{flag.message} (APID {body.apid}, counter {packets.counters[row]})")
                     out.send(flags.announce(flag, time=None if np.isnan(times[row]) else float(times[row])))
                 outside |= bool(streaks[-1] >= limit.violations)
-            self._gauges.show(name, values[-1], outside, float(times[rows[-1]]), out.origin)
+            if name in self._mission.gauges:
+                self._gauges.show(name, values[-1], outside, float(times[rows[-1]]), out.origin)
             if not out.origin.replayed:
                 self._received[body.apid] = out.origin.received
 

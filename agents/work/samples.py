@@ -15,7 +15,7 @@ _SHARED_PACKETS = 512
 def herschel_decoder(apid: int) -> Decoder:
     """With only the definitions that describe this APID."""
     names = {name for name, layout in herschel_layouts().items() if layout.apid == apid}
-    return Decoder(one for one in herschel_definitions() if names & one.model.containers.keys())
+    return Decoder(one for one in herschel_definitions() if names & one.containers.keys())
 
 
 def decode_samples(packets: PacketBatch) -> dict[str, Samples]:

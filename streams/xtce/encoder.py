@@ -8,7 +8,8 @@ from typing import Any
 
 from space_packet_parser.xtce import encodings
 
-from streams.xtce.fields import fixed_bits, parameters_of
+from streams.xtce.fields import fixed_bits
+from streams.xtce.layout import columns_of
 from streams.xtce.reader import herschel_definitions
 
 
@@ -31,11 +32,11 @@ class PacketLayout:
 def herschel_layouts() -> dict[str, PacketLayout]:
     layouts = {}
     for definition in herschel_definitions():
-        for container in definition.model.containers.values():
-            if container.base_container_name:
-                fixed = {c.referenced_parameter: int(c.required_value) for c in container.restriction_criteria}
+        for container in definition.containers.values():
+            if container.base:
+                fixed = {c.referenced_parameter: int(c.required_value) for c in container.criteria}
                 service = fixed["SERVICE_TYPE"], fixed["SERVICE_SUBTYPE"]
-                parameters = tuple(parameters_of(container))
+                parameters = tuple(parameter for _, parameter in columns_of(container.entries))
                 layouts[container.name] = PacketLayout(fixed["PKT_APID"], service, fixed["SID"], parameters)
     return layouts
 

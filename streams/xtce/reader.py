@@ -1,8 +1,6 @@
-"""Read an XTCE file with space-packet-parser, after a parse that resolves no entity."""
+"""Read an XTCE file, with a parse that resolves no entity."""
 
-import io
 import re
-import threading
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -10,53 +8,70 @@ from pathlib import Path
 from typing import Any
 
 from lxml import etree
-from space_packet_parser.xtce.definitions import XtcePacketDefinition
 
 from streams.errors import InputError
 from streams.text import read_text
+from streams.xtce.containers import ContainerReader
+from streams.xtce.layout import Container, columns_of
+from streams.xtce.names import CONTAINERS, Names
 
 HERSCHEL_FOLDER = Path(__file__).parent.parent / "definitions"
-_LIBRARY_LOCK = threading.Lock()  # The library keeps a document's namespace in class attributes.
 
 
 @dataclass(frozen=True)
 class Definition:
-    """`model` is the library's view, `tree` the XML, and `roots` the containers that start a packet."""
+    """`roots` start a packet. `columns` holds the library's parameter for each column that is known in advance.
+
+    `elements` holds the XML of each parameter's type, and `refusals` says which containers cannot be decoded.
+    """
 
     path: Path
-    model: Any
-    tree: Any
-    roots: tuple[str, ...]
+    containers: dict[str, Container]
+    roots: tuple[Container, ...]
+    parameters: dict[str, Any]
+    columns: dict[str, Any]
+    elements: dict[str, Any]
+    refusals: tuple[str, ...]
 
 
 def read_definition(path: Path) -> Definition:
+    names = Names(path, _parse(path))
+    reader = ContainerReader(names)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            containers = {one.name: one for one in map(reader.read, names.items[CONTAINERS].values())}
+    except RecursionError:
+        raise InputError(f"{path} has a container or a type that holds itself") from None
+    for container in (one for one in containers.values() if one.base):
+        containers[str(container.base)].heirs.append(container)
+    roots = [one for one in containers.values() if not one.base and (one.heirs or one.name not in reader.included)]
+    if not roots:
+        raise InputError(f"{path} has no container that starts a packet in a TelemetryMetaData/ContainerSet")
+    roots.sort(key=lambda container: not container.heirs)
+    found = [pair for container in containers.values() for pair in columns_of(container.entries)]
+    parameters, columns = {one.name: one for _, one in found}, {column: one for column, one in found if column}
+    refusals = tuple(dict.fromkeys(reader.refusals))
+    return Definition(path, containers, tuple(roots), parameters, columns, reader.elements, refusals)
+
+
+def _parse(path: Path) -> Any:
+    """The root, with no namespace in any tag."""
     text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", read_text(path))
-    parser = etree.XMLParser(resolve_entities=False, no_network=True, load_dtd=False, remove_comments=True)
+    parser = etree.XMLParser(
+        resolve_entities=False, no_network=True, load_dtd=False, remove_comments=True, remove_pis=True
+    )
     try:
         tree = etree.fromstring(text, parser)
     except etree.XMLSyntaxError as error:
         raise InputError(f"{path} is not well-formed XML: {error.msg}") from None
-    if tree.getroottree().docinfo.doctype and "<!ENTITY" in text:
-        raise InputError(f"{path} declares XML entities, which are not resolved: write their text in place")
-    if etree.QName(tree).localname != "SpaceSystem":
-        raise InputError(f"{path} is not XTCE: its root is <{etree.QName(tree).localname}>, not <SpaceSystem>")
-    for part in ("ParameterTypeSet", "ParameterSet", "ContainerSet"):
-        if tree.find(f"{{*}}TelemetryMetaData/{{*}}{part}") is None:
-            raise InputError(f"{path} has no TelemetryMetaData/{part} in its top SpaceSystem")
-    try:
-        with _LIBRARY_LOCK, warnings.catch_warnings(action="ignore"):
-            model = XtcePacketDefinition.from_xtce(io.BytesIO(etree.tostring(tree)))
-    except KeyError as error:
-        raise InputError(f"{path} refers to {error}, which it does not define") from None
-    except (ValueError, NotImplementedError, AttributeError, TypeError, RecursionError) as error:
-        raise InputError(f"{path} cannot be used as XTCE: {' '.join(str(error).split())}") from None
-    containers = model.containers.values()
-    nested = {entry.name for one in containers for entry in one.entry_list if hasattr(entry, "entry_list")}
-    roots = [one for one in containers if not one.base_container_name and (one.inheritors or one.name not in nested)]
-    if not roots:
-        raise InputError(f"{path} has no container that starts a packet")
-    roots.sort(key=lambda container: not container.inheritors)
-    return Definition(path, model, tree, tuple(container.name for container in roots))
+    if tree.getroottree().docinfo.doctype and ("<!ENTITY" in text or list(tree.iter(etree.Entity))):
+        raise InputError(f"{path} uses XML entities, which are not resolved: write their text in place")
+    for node in tree.iter():
+        node.tag = etree.QName(node).localname
+    if tree.tag != "SpaceSystem":
+        raise InputError(f"{path} is not XTCE: its root is <{tree.tag}>, not <SpaceSystem>")
+    etree.strip_elements(tree, "AncillaryDataSet", "CommandMetaData")
+    return tree
 
 
 @cache
