@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
 import ctypes
+import gc
 import io
 import logging
 import os
@@ -18,6 +19,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     _configure_logging()
     _keep_freed_memory()
+    gc.set_threshold(5000)  # At Python's 700, full collections take a sixth of the time to start.
     from herschel_stream.cli.app import app
 
     try:

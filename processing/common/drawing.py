@@ -40,6 +40,7 @@ def drawing(width: int, height: int, scale: float = 1.0) -> Iterator[Drawing]:
     from matplotlib.figure import Figure
 
     style: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9, "axes.formatter.useoffset": False}
+    style["axes.titley"] = 1.0  # Else all the ticks are laid out once more, to find a place for the title.
     with _LOCK, matplotlib.rc_context(style):
         yield (made := Drawing(Figure((width / _DPI, height / _DPI), _DPI)))
         made.figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI * scale, pil_kwargs={"compress_level": 3})

@@ -15,6 +15,7 @@ from processing.timescales import utc_text
 from processing.version import __version__
 
 FORMAT = 1
+_BLOCK = 2880
 Records = Sequence[Mapping[str, Any]]
 
 
@@ -43,13 +44,28 @@ def product_bytes(
             **product.cards,
         }
     )
-    buffer = io.BytesIO()
-    fits.HDUList([primary, *product.hdus]).writeto(
-        buffer, output_verify="ignore"
-    )  # Each card was checked as it was set.
-    buffer.write(_record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")))
-    buffer.write(_record_table("CALIBRATION", files, ("file", "sha256", "nominal")))
-    return buffer.getvalue()
+    return b"".join(
+        [
+            primary.header.tostring().encode("ascii"),
+            *(part for hdu in product.hdus for part in _extension(hdu)),
+            _record_table("STEPS", steps, ("level", "task", "chains", "function", "parameters")),
+            _record_table("CALIBRATION", files, ("file", "sha256", "nominal")),
+        ]
+    )
+
+
+def _extension(hdu: Any) -> list[Any]:
+    """Numbers that FITS holds as they are need none of astropy's copies. Each card was checked as it was set."""
+    data = np.asarray(hdu.data)
+    kinds = [data.dtype[name].base for name in data.dtype.names] if data.dtype.names else [data.dtype]
+    scaled = any(key.startswith(("TZERO", "BZERO", "TSCAL", "BSCALE")) for key in hdu.header)
+    if data.size and not scaled and all(kind.str[1:] in ("f4", "f8", "i2", "i4", "i8") for kind in kinds):
+        if data.dtype.names:
+            hdu.update_header()
+        data = np.ascontiguousarray(data, data.dtype.newbyteorder(">"))
+        return [hdu.header.tostring().encode("ascii"), data.reshape(-1).view(np.uint8), bytes(-data.nbytes % _BLOCK)]
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(buffer := io.BytesIO(), output_verify="ignore")
+    return [buffer.getbuffer()[_BLOCK:]]
 
 
 def _record_table(name: str, records: Records, keys: Sequence[str]) -> bytes:
@@ -63,7 +79,7 @@ def _record_table(name: str, records: Records, keys: Sequence[str]) -> bytes:
     return (
         _text_header(name, len(records), tuple(keys), tuple(c.itemsize for c in columns))
         + data
-        + bytes(-len(data) % 2880)
+        + bytes(-len(data) % _BLOCK)
     )
 
 

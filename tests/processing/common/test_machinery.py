@@ -1,7 +1,10 @@
 """Packing, calibration sets, time scales and the runner."""
 
+import io
+
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.time import Time
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +13,8 @@ from hypothesis.extra import numpy as arrays
 from processing.calibration import Calibration, CalibrationSet
 from processing.common.inputs import Observation
 from processing.common.packing import pack, unpack
+from processing.common.products import Product, image_hdus, table_hdu
+from processing.common.provenance import product_bytes
 from processing.common.recipe import Call
 from processing.common.runner import Runner, Track
 from processing.common.steps import Step
@@ -88,3 +93,22 @@ def test_no_data_go_on_past_a_step_that_failed(scope, left):
     tracks = runner.run([(call, call.applies_to)], {"a": Track(0), "b": Track(2)})
     assert {name: track.data for name, track in tracks.items()} == left
     assert [flag.name for note in runner.notes for flag in note.flags] == ["STEP_FAILED"]
+
+
+@given(
+    st.lists(
+        arrays.arrays(
+            st.sampled_from(["f4", ">f8", "i2", "i4", "i8", "u1", "u2", "?"]), st.sampled_from([(3,), (3, 2)])
+        ),
+        min_size=1,
+        max_size=3,
+    )
+)
+def test_a_product_has_the_bytes_that_astropy_would_write(columns):
+    def hdus():
+        table = table_hdu("T", {f"c{n}": (column, "K") for n, column in enumerate(columns)}, {"A": 1})
+        return [table, *image_hdus({f"p{n}": (c.T, "K") for n, c in enumerate(columns) if c.dtype != bool}, {})]
+
+    fits.HDUList([fits.PrimaryHDU(), *hdus()]).writeto(expected := io.BytesIO())
+    written = product_bytes(Product("any", hdus()), Observation(1, "Mode", 1.7e9, 0.0, 0.0), {}, [], [])
+    assert written[2880:].startswith(expected.getvalue()[2880:])
