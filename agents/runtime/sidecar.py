@@ -1,6 +1,6 @@
 """The work of some agents in further processes, because threads share one interpreter lock.
 
-These agents keep no state but the store, so only their messages and their metrics cross the pipes.
+Only the calls of a stage, its messages and its metrics cross the pipes. The rest is in the store.
 """
 
 import gc
@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
+import msgspec
 from msgspec import msgpack
 
 from agents.context import THREADS, Context
@@ -24,7 +25,8 @@ from processing.common.instrument import modes
 from streams.errors import BadData, Unavailable
 from streams.messages import AnyBody, Origin, decode_message, encode_message
 
-_CHILDREN = (("calibrate", "level25"), ("level1", "level2"))  # With the parent, about a third of the work each.
+# With the parent, about a third of the work each. Neighbours are apart, so that one observation uses both cores.
+_CHILDREN = (("level0", "level2"), ("calibrate", "assemble", "level1"))
 _BEAT_SECONDS = 0.5
 Calls = list[tuple[str, tuple[Any, ...] | None]]
 
@@ -51,7 +53,10 @@ class Sidecar:
 
     def take_over(self, pipeline: Pipeline) -> None:
         for name, remote in self._stages.items():
-            pipeline.pumps[name].stage.handle = remote.handle  # type: ignore[method-assign]
+            stage = pipeline.pumps[name].stage
+            for method in ("handle", "tick", "resume"):
+                if getattr(type(stage), method) is not getattr(Stage, method):
+                    setattr(stage, method, getattr(remote, method))
 
 
 class _Remote:
@@ -59,8 +64,17 @@ class _Remote:
         self._metrics, self._name, self.pipe = context.metrics, name, pipe
 
     def handle(self, bodies: Sequence[AnyBody], out: Outbox) -> None:
+        self._call(out, "handle", [encode_message(body, out.origin) for body in bodies])
+
+    def tick(self, out: Outbox, final: bool) -> None:
+        self._call(out, "tick", final)
+
+    def resume(self, out: Outbox) -> None:
+        self._call(out, "resume", None)
+
+    def _call(self, out: Outbox, method: str, argument: Any) -> None:
         try:
-            self.pipe.send_bytes(msgpack.encode([encode_message(body, out.origin) for body in bodies]))
+            self.pipe.send_bytes(msgpack.encode((method, out.origin, argument)))
             while self._answer(out, *msgpack.decode(self.pipe.recv_bytes())):
                 self.pipe.send_bytes(b"")
         except (EOFError, OSError):
@@ -71,7 +85,9 @@ class _Remote:
         if kind in ("outage", "error"):
             raise (Unavailable if kind == "outage" else BadData)(content)
         if kind == "send":
-            out.send(decode_message(content).body)
+            message = decode_message(content)
+            out.origin = message.origin
+            out.send(message.body)
         for calls in content if kind == "done" else ():
             target: Any = self._metrics
             for name, arguments in calls:
@@ -133,9 +149,13 @@ def _host(context: Context, pipes: dict[str, Connection], parents: list[_Remote]
     def serve(stage: Stage[Any], pipe: Connection) -> None:
         try:
             while True:
-                messages = [decode_message(data) for data in msgpack.decode(pipe.recv_bytes())]
+                method, origin, argument = msgpack.decode(pipe.recv_bytes())
+                out = _Relay(pipe, msgspec.convert(origin, Origin))
                 try:
-                    stage.handle([message.body for message in messages], _Relay(pipe, messages[0].origin))
+                    if method == "handle":
+                        stage.handle([decode_message(data).body for data in argument], out)
+                    else:
+                        stage.tick(out, argument) if method == "tick" else stage.resume(out)
                     with lock:
                         result: tuple[str, Any] = "done", [noted.popleft() for _ in range(len(noted))]
                 except Unavailable as error:
