@@ -1,7 +1,7 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench chaos fuzz catalogue
+.PHONY: install demo test lint bench chaos guards fuzz catalogue
 
 install: .venv/installed
 
@@ -35,9 +35,13 @@ bench: install
 chaos: install
 	HERSCHEL_STREAM_CHAOS=1 $(BIN)/python -m pytest -s tests/agents/test_crashes.py tests/agents/test_invariant.py $(ARGS)
 
+guards: install
+	$(BIN)/python -m tests.guards $(ARGS)
+
 fuzz: install
 	$(BIN)/python -m pip install --quiet atheris
-	$(BIN)/python -m tests.fuzz -max_total_time=300 $(ARGS)
+	for parser in framing reassembly payload message stored_data xtce; do \
+		$(BIN)/python -m tests.fuzz $$parser -max_total_time=60 $(ARGS) || exit; done
 
 catalogue: install
 	$(BIN)/python -m herschel_stream.catalogue .

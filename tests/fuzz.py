@@ -1,9 +1,11 @@
-"""Coverage-guided fuzzing of our own parsers: `make fuzz`. The first byte chooses the parser."""
+"""Coverage-guided fuzzing of our own parsers: `make fuzz`. The first argument names the parser."""
 
 import os
 import sys
+import tempfile
 import zlib
 from contextlib import suppress
+from pathlib import Path
 
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # So that the kernels are covered too, and their indices are checked.
 
@@ -14,11 +16,13 @@ with atheris.instrument_imports(include=["streams", "processing.common.packing"]
     from processing.errors import ProcessingError
     from streams.errors import BadData
     from streams.messages import decode_message
-    from streams.packets import split_packets
+    from streams.packets import PacketBatch, split_packets
     from streams.payload import FrameHeader, decode_frame, encode_frame
     from streams.reassembly import SegmentGroup
     from streams.segments import Joiner
-    from tests.packets import framed
+    from streams.xtce import Decoder, read_definition
+    from tests.packets import framed, packet
+    from tests.streams.test_xtce_layouts import AFTER_A_BLOB, EVENTS, OPTIONAL
 
 FRAME_HEADER = encode_frame(FrameHeader(1, 0, 0, 0, 1, 1.0, 2.0), {})[6:-4]
 
@@ -31,8 +35,8 @@ def framing(data):
 
 def reassembly(data):
     batch, group, joiner = split_packets(data)[0], SegmentGroup(), Joiner("join")
-    for packet in batch:
-        group.add(packet)
+    for segment in batch:
+        group.add(segment)
     assert group.in_order() or group.lack()
     assert len(joiner.take(batch, 2).packets) + len(joiner.finish().packets) <= len(batch)
 
@@ -53,12 +57,23 @@ def stored_data(data):
         unpack(b"HSD\x01" + len(data).to_bytes(4, "little") + data)
 
 
-def one_input(data):
-    parsers = (framing, reassembly, payload, message, stored_data)
-    if data:
-        parsers[data[0] % len(parsers)](data[1:])
+def xtce(data):
+    batch = PacketBatch.of(packet(100, 0, part) for part in data.split(b"\n") if part)
+    for decoder in DECODERS:
+        found = decoder.decode(batch)
+        rows = [*found.failed, *(row for table in found.tables for row in table.rows.tolist())]
+        assert sorted(rows) == list(range(len(batch)))
 
+
+def decoder_of(text):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "probe.xml")).write_text(text)
+        return Decoder([read_definition(path)])
+
+
+DECODERS = [decoder_of(text) for text in (OPTIONAL, EVENTS, AFTER_A_BLOB)]
 
 if __name__ == "__main__":
-    atheris.Setup([*sys.argv, "-max_len=400", "-len_control=0", "-rss_limit_mb=1024", "-timeout=5"], one_input)
+    parser = {one.__name__: one for one in (framing, reassembly, payload, message, stored_data, xtce)}[sys.argv.pop(1)]
+    atheris.Setup([*sys.argv, "-max_len=400", "-len_control=0", "-rss_limit_mb=1024", "-timeout=5"], parser)
     atheris.Fuzz()
