@@ -13,6 +13,7 @@ from processing.calibration import CalibrationSet
 from processing.calibration.sets import NOMINAL_FOLDER, nominal_set
 from processing.calibration.spire import SpireCalibration
 from processing.spire.interferograms.background import background_flux
+from processing.spire.interferograms.baseline import subtract_interferogram_baseline
 from processing.spire.interferograms.deglitching import deglitch_interferograms
 from processing.spire.interferograms.phase import fit_polynomial_phase
 from processing.spire.interferograms.scan_set import Kind, ScanSet
@@ -101,6 +102,16 @@ def test_95_percent_of_glitches_over_6_sigma_are_removed_and_the_burst_is_left_a
         assert has(quiet.mask, Mask.REPLACED).mean() < 0.002
     assert len(removed) > 500
     assert np.mean(removed) >= 0.95
+
+
+@pytest.mark.parametrize("wavenumber", [15, 50])
+def test_the_baseline_takes_a_slow_drift_and_leaves_a_fringe_at_either_end_of_the_bands(wavenumber):
+    opd = np.arange(-400, 401) * 25e-4
+    fringe = np.cos(2 * np.pi * wavenumber * opd)
+    signal = (fringe + 30 + 2 * opd - 5 * opd**2).astype(np.float32)[None, None]
+    scans = ScanSet("SLW", Kind("low", False), 25e-4, 400, 1.0, 1.0, 2.0, signal, np.zeros(signal.shape, np.uint8), {})
+    inner = np.abs(opd) < 0.5
+    assert subtract_interferogram_baseline(scans).signal[0, 0, inner] == pytest.approx(fringe[inner], abs=0.01)
 
 
 def test_glitches_at_one_place_in_half_of_the_scans_are_removed():

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from astropy import units
+from astropy.time import Time
 
 import herschel_stream
+from herschel_stream.simulator.spacecraft import TAI_MINUS_OBT
 from tests.processing.pacs.photometer.photometry import measure, offsets, scatter_over_error, source_errors
 
 MODES = ["PacsPhotoPointSource", "PacsPhotoSmallSource", "PacsPhotoRaster", "PacsPhotoScanMap"]
@@ -74,6 +76,12 @@ def test_the_block_table_and_the_trend_say_what_was_observed(observed):
     assert trend["chop_frequency"].to_value("Hz") == pytest.approx([1.25, 1.25], rel=1e-4)
     assert np.median(trend["DCs"].to_value("V")) == pytest.approx(20 * 1e-3, rel=0.12)
     assert status["raw"]["signal"].shape == (2 * blocks["samples"].sum() // 8, 32)
+
+
+def test_each_sample_has_the_utc_of_its_on_board_time(observed):
+    samples = observed("PacsPhotoPointSource", **SHORT).product(kind="status", chain="red")["status"]
+    tai = Time("1958-01-01", scale="tai") + samples["time"] + TAI_MINUS_OBT * units.s
+    assert samples["utc"].to_value("s") == pytest.approx(tai.unix, abs=1e-3, rel=0)
 
 
 def test_shifted_dithers_add_up_to_four_narrow_beams(observed):
