@@ -72,6 +72,8 @@ def outcome(folder, test):
 
 
 def main(wanted):
+    if unknown := set(wanted) - {guard for guard, *_ in GUARDS}:
+        return f"there is no guard {min(unknown)!r}"
     unnoticed = 0
     for guard, test, name, text, instead in (one for one in GUARDS if not wanted or one[0] in wanted):
         with tempfile.TemporaryDirectory() as folder:
